@@ -1,0 +1,1 @@
+"""Image metrics, breathing and heart signals, and ventilation."""

@@ -1,0 +1,1 @@
+"""Scans: one reader a format, writers and the phantom."""

@@ -1,0 +1,1 @@
+"""What is fitted, and the regularisers that act on it."""

@@ -1,0 +1,1 @@
+"""Penalties on images, fields and factors."""

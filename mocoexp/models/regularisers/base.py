@@ -1,0 +1,37 @@
+"""The one interface of all penalties."""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+
+from mocoexp.errors import InputError
+
+
+class Regulariser:
+    """A weighted penalty. A subclass writes `penalty`; proximal methods also call `prox`.
+
+    Values are images (B, *matrix), complex and near 1 in bright tissue; fields (B, D, *grid), in
+    voxels of that grid; or temporal factors (..., time points). The penalty acts along the last
+    `n_axes` axes, and is a mean, so that a weight carries over between matrix sizes.
+    """
+
+    def __init__(self, weight: float) -> None:
+        if isinstance(weight, bool | str) or weight is None or not 0 <= weight < math.inf:
+            raise InputError(f"A regulariser's weight must be a number, 0 or more, not {weight!r}.")
+        self.weight = float(weight)
+
+    def __call__(self, values: Tensor, n_axes: int) -> Tensor:
+        return self.weight * self.penalty(values, n_axes)
+
+    def penalty(self, values: Tensor, n_axes: int) -> Tensor:
+        """The unweighted penalty: a real scalar that autograd can differentiate."""
+        raise NotImplementedError
+
+    def prox(self, values: Tensor, n_axes: int, step: float) -> Tensor:
+        """The x that minimises mean(|x - values|²) / 2 + step * self(x, n_axes)."""
+        raise InputError(
+            f"This method needs a proximal step, which {type(self).__name__} does not have. "
+            "Choose another regulariser."
+        )

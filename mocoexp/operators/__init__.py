@@ -1,0 +1,1 @@
+"""SENSE NUFFT, warp, blocks, differences, wavelets and solvers."""

@@ -1,0 +1,1 @@
+"""Config into stages: their order, reuse and resume, and the run folder."""

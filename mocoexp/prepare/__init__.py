@@ -1,0 +1,1 @@
+"""Coils, field of view, density weights, maps, navigators and binning."""

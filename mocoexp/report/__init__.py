@@ -1,0 +1,1 @@
+"""Finished runs into a page, plots and movies."""

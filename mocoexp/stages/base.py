@@ -1,0 +1,144 @@
+"""What every optimisation stage has in common."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, distributed
+
+from mocoexp.errors import DivergedError
+
+if TYPE_CHECKING:
+    from mocoexp.models.movie import Movie
+    from mocoexp.models.storage import Storable
+    from mocoexp.prepare.acquisition import Acquisition
+
+
+class Stage(pl.LightningModule):
+    """One fit of a method, with its own optimiser.
+
+    The pipeline constructs a stage from its YAML, calls `attach`, fits it with a Trainer and takes
+    `outputs()`. `needs`, `uses` and `gives` name the models that it must have, takes if an
+    earlier stage gave them, and hands on. A method's answer is the last `movie` given.
+
+    An interrupted stage is built again, then restored to the end of an epoch. So all that changes
+    during a fit lives in parameters, buffers or optimisers, and all chance comes from
+    `generator`. `training_step(batch, index)` gets a tensor of item numbers, and steps the
+    optimiser itself.
+    """
+
+    needs: tuple[str, ...] = ()
+    uses: tuple[str, ...] = ()
+    gives: tuple[str, ...] = ("movie",)
+    needs_time_order = False
+
+    def __init__(self, epochs: int = 1, batch_size: int = 1) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.epochs = epochs
+        self.batch_size = batch_size
+        self.n_items = 1
+        self.shares_items = False
+        self.seed = 0
+        self.terms: dict[str, Tensor] = {}
+        self._n_recorded = 0
+
+    def attach(self, data: Acquisition, inputs: Mapping[str, Any], seed: int) -> None:
+        """Take the data and the earlier stages' models, which the stage is free to change."""
+        self.data = data
+        self.seed = seed
+        self.build(inputs)
+
+    def build(self, inputs: Mapping[str, Any]) -> None:
+        """Make the models, on the CPU. Set `n_items`, the number of things an epoch visits.
+
+        Set `shares_items` if processes may split them; else each process does the whole fit.
+        """
+        raise NotImplementedError
+
+    def outputs(self) -> dict[str, Storable]:
+        """The models named in `gives`, as they stand. Callbacks call it during the fit too."""
+        raise NotImplementedError
+
+    def preview(self) -> Movie | None:
+        """The present estimate, for snapshots and early stopping."""
+        return self.outputs().get("movie")  # type: ignore[return-value]
+
+    def curves(self) -> dict[str, dict[str, Tensor]]:
+        """Plots for the trackers once the fit ends: title to {label: (points,) values}."""
+        return {}
+
+    def generator(self, *labels: int | str) -> torch.Generator:
+        """A CPU generator that depends only on the run's seed and the labels."""
+        return torch.Generator().manual_seed(zlib.crc32(repr((self.seed, *labels)).encode()))
+
+    def train_dataloader(self) -> Iterable[Tensor]:
+        return _EpochBatches(self)
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """Item numbers index k-space on disk, so they stay on the host."""
+        return batch
+
+    def configure_optimizers(self) -> Any:
+        return None
+
+    @property
+    def n_processes(self) -> int:
+        """How many processes share this stage's items."""
+        shared = self.shares_items and distributed.is_available() and distributed.is_initialized()
+        return distributed.get_world_size() if shared else 1
+
+    def sum_over_processes(self, tensors: Iterable[Tensor]) -> None:
+        """Replace each tensor by its sum over the processes that share the items."""
+        if self.n_processes > 1:
+            for tensor in tensors:
+                distributed.all_reduce(tensor)
+
+    def record(self, **terms: Tensor) -> None:
+        """Add a step's loss terms. Their means over the epoch are logged as `loss/NAME`."""
+        for name, value in terms.items():
+            self.terms[name] = self.terms.get(name, 0) + value.detach()
+        self._n_recorded += 1
+
+    def on_train_epoch_end(self) -> None:
+        self.sum_over_processes(self.terms.values())
+        count = max(self._n_recorded, 1) * self.n_processes
+        means = {name: float(total) / count for name, total in self.terms.items()}
+        self.terms, self._n_recorded = {}, 0
+        self.end_epoch(means)
+
+    def end_epoch(self, means: dict[str, float]) -> None:
+        """Log the epoch's mean loss terms; a stage with work of its own to do extends this."""
+        for name, mean in means.items():
+            if not abs(mean) < float("inf"):
+                raise DivergedError(
+                    f"The {name} loss became {mean} in epoch {self.current_epoch + 1}. "
+                    "Lower the stage's step or learning rate."
+                )
+            self.log(f"loss/{name}", mean)
+
+
+class _EpochBatches:
+    """A stage's items, shuffled anew for each epoch.
+
+    Processes take equally many batches. When the items do not divide, the first come twice.
+    """
+
+    def __init__(self, stage: Stage) -> None:
+        self.stage = stage
+
+    def __len__(self) -> int:
+        return -(-self.stage.n_items // (self.stage.batch_size * self.stage.n_processes))
+
+    def __iter__(self) -> Iterator[Tensor]:
+        stage, n_processes = self.stage, self.stage.n_processes
+        generator = stage.generator("order", stage.current_epoch)
+        order = torch.randperm(stage.n_items, generator=generator)
+        if n_processes > 1:
+            padded = torch.arange(-(-len(order) // n_processes) * n_processes) % len(order)
+            order = order[padded][distributed.get_rank() :: n_processes]
+        yield from order.tensor_split(len(self))

@@ -1,0 +1,1 @@
+"""Callbacks and loggers: curves, snapshots and metrics."""
