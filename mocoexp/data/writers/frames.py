@@ -1,0 +1,48 @@
+"""Every frame of a reconstruction in one HDF5 file."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Protocol
+
+import h5py
+import numpy as np
+
+from mocoexp.data.atomic import atomic_path
+from mocoexp.data.geometry import Geometry
+
+FORMAT_VERSION = 1
+
+
+class Series(Protocol):
+    """Frames that are computed when asked for, so that a writer holds one at a time."""
+
+    @property
+    def geometry(self) -> Geometry: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, frame: int, /) -> np.ndarray:
+        """(*matrix) complex."""
+        ...
+
+    def displacement(self, frame: int, /) -> np.ndarray | None:
+        """(D, *matrix) voxels, with frame(x) = template(x + displacement(x)); None if no motion."""
+        ...
+
+
+def write_frames(path: str | Path, series: Series) -> None:
+    """Write `images` (T, *matrix) and, where there is motion, `displacement` (T, D, *matrix)."""
+    geometry = series.geometry
+    with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        for name in ("voxel_mm", "frame_s"):
+            if getattr(geometry, name) is not None:
+                file.attrs[name] = getattr(geometry, name)
+        images = file.create_dataset("images", (len(series), *geometry.matrix), np.complex64)
+        for frame in range(len(series)):
+            images[frame] = series[frame]
+            field = series.displacement(frame)
+            if field is not None:
+                fields = file.require_dataset("displacement", (len(series), *field.shape), "f4")
+                fields[frame] = field
