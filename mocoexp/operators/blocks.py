@@ -1,0 +1,117 @@
+"""Windowed, half-overlapping blocks, and the low-rank images made of them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mocoexp.errors import InputError
+
+
+class BlockLayout:
+    """Blocks of one width that cover a matrix, placed as in Extreme MRI.
+
+    Along an axis, `count` blocks of `block` voxels start `stride` apart from voxel 0; the last may
+    overhang. Each is multiplied by a separable square-root Hann window.
+
+    taper_edges: keep the window's slope at the image's edge too, where no neighbour makes up for
+        it. The first plane of each axis is then always zero.
+    """
+
+    def __init__(self, matrix: Sequence[int], width: int, taper_edges: bool = False) -> None:
+        if isinstance(width, bool) or not isinstance(width, int) or width < 2:
+            raise InputError(f"A block's width must be a whole number, 2 or more, not {width!r}.")
+        self.matrix = tuple(matrix)
+        self.width = width
+        self.taper_edges = taper_edges
+        self.block = tuple(min(width, n) for n in self.matrix)
+        self.stride = tuple((b + 1) // 2 for b in self.block)
+        self.count = tuple(
+            -(-(n - b) // s) + 1
+            for n, b, s in zip(self.matrix, self.block, self.stride, strict=True)
+        )
+
+    def axis_windows(self, device: torch.device | None = None) -> list[Tensor]:
+        """For each axis, (count, block): the window of each block, zero on the overhang."""
+        return [
+            _axis_window(*sizes, self.taper_edges, device or torch.device("cpu"))
+            for sizes in zip(self.matrix, self.count, self.block, strict=True)
+        ]
+
+    def window(self, device: torch.device | None = None) -> Tensor:
+        """(*count, *block): the product of the axes' windows."""
+        n_axes = len(self.matrix)
+        window = torch.ones((), device=device)
+        for axis, along in enumerate(self.axis_windows(device)):
+            shape = [1] * 2 * n_axes
+            shape[axis], shape[n_axes + axis] = along.shape
+            window = window * along.reshape(shape)
+        return window
+
+
+def synthesise(spatial: Tensor, temporal: Tensor, layout: BlockLayout) -> Tensor:
+    """Overlap-add window * sum over rank of (spatial * temporal), as (B, *channels, *matrix).
+
+    spatial: (*channels, rank, *count, *block). temporal: (B, *channels, rank, *count).
+    Both real or both complex; nothing is conjugated. Differentiable in both.
+    """
+    return synthesise_torch(spatial, temporal, layout)
+
+
+def synthesise_torch(spatial: Tensor, temporal: Tensor, layout: BlockLayout) -> Tensor:
+    """`synthesise` in plain torch."""
+    n_axes = len(layout.matrix)
+    rank_axis = -2 * n_axes - 1
+    weights = temporal[(..., *[None] * n_axes)]
+    windowed = spatial * layout.window(spatial.device)
+    blocks = windowed.select(rank_axis, 0) * weights.select(rank_axis, 0)
+    for rank in range(1, spatial.shape[rank_axis]):
+        blocks = blocks + windowed.select(rank_axis, rank) * weights.select(rank_axis, rank)
+    return overlap_add(blocks, layout)
+
+
+def overlap_add(blocks: Tensor, layout: BlockLayout) -> Tensor:
+    """(..., *count, *block) to (..., *matrix), without the window."""
+    n_axes = len(layout.matrix)
+    for axis, (n, stride) in enumerate(zip(layout.matrix, layout.stride, strict=True)):
+        # The axes left to do come first, so this one's count and block lie at fixed places.
+        blocks = blocks.movedim((axis - 2 * n_axes, -n_axes), (-2, -1))
+        if blocks.shape[-2] > 1:
+            near = pad(blocks[..., :stride], (0, 0, 0, 1))
+            far = pad(blocks[..., stride:], (0, 2 * stride - blocks.shape[-1], 1, 0))
+            blocks = near + far
+        blocks = blocks.flatten(-2)[..., :n]
+    return blocks
+
+
+def extract_blocks(images: Tensor, layout: BlockLayout) -> Tensor:
+    """(..., *matrix) to (..., *count, *block), without the window: the adjoint of `overlap_add`."""
+    n_axes = len(layout.matrix)
+    margins: list[int] = []
+    for n, count, block, stride in zip(
+        layout.matrix, layout.count, layout.block, layout.stride, strict=True
+    ):
+        margins = [0, (count - 1) * stride + block - n, *margins]
+    blocks = pad(images, margins)
+    for block, stride in zip(layout.block, layout.stride, strict=True):
+        blocks = blocks.unfold(-n_axes, block, stride)
+    return blocks
+
+
+@lru_cache(maxsize=256)
+def _axis_window(n: int, count: int, block: int, taper_edges: bool, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        index = torch.arange(block)
+        period = max(block - block % 2, 1)
+        window = torch.sin(math.pi * index.double() / period).clamp(min=0).float().repeat(count, 1)
+        window[:, period:] = 0
+        if not taper_edges:
+            window[0, : (block + 1) // 2] = 1
+            window[-1, block // 2 :] = 1
+        window[-1, n - (count - 1) * ((block + 1) // 2) :] = 0
+        return window.to(device)
