@@ -1,0 +1,249 @@
+"""Prepared k-space, as the stages see it."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mocoexp.data.geometry import Geometry
+from mocoexp.errors import InputError
+from mocoexp.operators.coil_maps import CoilMaps
+from mocoexp.operators.grids import scaled_matrix
+from mocoexp.operators.sense import Sense, SensePlan
+from mocoexp.prepare.rows import chunks, read_rows
+
+FORMAT_VERSION = 1
+GRIDDING_BYTES = 2**29
+
+Index = Tensor | np.ndarray | Sequence[int]
+
+
+class Samples(NamedTuple):
+    """B groups of readouts, each flattened to M samples.
+
+    kspace: (B, C, M). trajectory: (B, M, D), in cycles per field of view.
+    weights: (B, M), the k-space area of each sample; where it is zero, so is the k-space.
+    times: (B,), in frames.
+    """
+
+    kspace: Tensor
+    trajectory: Tensor
+    weights: Tensor
+    times: Tensor
+
+
+class Acquisition:
+    """A prepared scan at one resolution. It holds no truth.
+
+    K-space is whitened, compressed, and scaled so that bright tissue is about 1. With the
+    weights W, AᴴWA ≈ I over all fitted readouts, and so about I / n_frames over one frame.
+    Held-out readouts come with zero k-space and zero weight.
+
+    geometry: the output grid. matrix: the grid of this view.
+    fitted: (readouts,) False where held out. belt, ecg_s, states: (readouts,) or None, as in `Scan`.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        facts: dict[str, Any],
+        matrix: Sequence[int] | None = None,
+        parent: Acquisition | None = None,
+    ) -> None:
+        self.folder = folder
+        self.facts = facts
+        self.geometry = Geometry.from_plain(facts["geometry"])
+        self.matrix = tuple(matrix or self.geometry.matrix)
+        self.n_frames = self.geometry.n_frames
+        self.n_coils, self.n_readouts, self._n_stored_samples = facts["shape"]
+        self.readouts_per_frame: int = self.n_readouts // self.n_frames
+        self.tr_s: float | None = facts["tr_s"]
+        self.notes: tuple[str, ...] = tuple(facts["notes"])
+        with np.load(folder / "signals.npz") as signals:
+            self.fitted = torch.from_numpy(signals["fitted"])
+            self.belt, self.ecg_s, self.states = (
+                torch.from_numpy(signals[name]) if name in signals else None
+                for name in ("belt", "ecg_s", "states")
+            )
+        self.device: torch.device = parent.device if parent else torch.device("cpu")
+        self.maps: CoilMaps = parent.maps if parent else _read_maps(folder)
+        self._views: dict[tuple[int, ...], Acquisition] = parent._views if parent else {}
+        self._views[self.matrix] = self
+
+    @classmethod
+    def open(cls, folder: str | Path) -> Acquisition:
+        """What `prepare` left in a folder."""
+        folder = Path(folder).absolute()
+        facts = json.loads((folder / "acquisition.json").read_text())
+        if facts["version"] != FORMAT_VERSION:
+            raise InputError(f"{folder} was prepared by another version of mocoexp. Delete it.")
+        return cls(folder, facts)
+
+    def at_resolution(self, fraction: float) -> Acquisition:
+        """The scan on a grid `fraction` times as fine as the output's, at the same intensity."""
+        return self.on_matrix(scaled_matrix(self.geometry.matrix, fraction))
+
+    def on_matrix(self, matrix: Sequence[int]) -> Acquisition:
+        """The scan on any grid over the field of view, without the k-space that it cannot hold."""
+        return self._views.get(tuple(matrix)) or Acquisition(self.folder, self.facts, matrix, self)
+
+    def to(self, device: torch.device | str) -> Acquisition:
+        """Serve samples on another device from now on, from every view."""
+        device = torch.device(device)
+        if device != self.device:
+            maps = self.maps.to(device)
+            for view in self._views.values():
+                view.device, view.maps = device, maps
+                view.release()
+        return self
+
+    def release(self) -> None:
+        """Free what this view holds in memory; it is read again when needed."""
+        for name in ("_resident", "_plan"):
+            self.__dict__.pop(name, None)
+
+    @property
+    def n_samples(self) -> int:
+        """Samples in a readout of this view."""
+        return self._columns.stop - self._columns.start
+
+    def readouts(self, index: Index) -> Samples:
+        """Groups of readouts, from (B, R) or (R,) numbers. -1 pads a group with zero weight."""
+        index = torch.atleast_2d(torch.as_tensor(index, device="cpu"))
+        is_real = index >= 0
+        times = ((index + 0.5) * is_real).sum(1) / is_real.sum(1).clamp(min=1)
+        return self._gather(index, times / self.readouts_per_frame)
+
+    def frames(self, index: Index, steps_per_frame: int = 1) -> Samples:
+        """The (B,) time steps `index`, when each frame is split into `steps_per_frame`."""
+        index = torch.as_tensor(index, device="cpu").reshape(-1, 1)
+        start, stop = (
+            step * self.readouts_per_frame // steps_per_frame for step in (index, index + 1)
+        )
+        rows = start + torch.arange(-(-self.readouts_per_frame // steps_per_frame))
+        if self.readouts_per_frame % steps_per_frame:
+            rows = torch.where(rows < stop, rows, -1)
+        return self._gather(rows, (index[:, 0] + 0.5) / steps_per_frame)
+
+    def held_out(self, index: Index) -> Samples:
+        """Held-out readouts (R,) with their true k-space, as one group. Only scores may call it."""
+        index = torch.as_tensor(index, device="cpu")
+        rows = ((~self.fitted).cumsum(0) - 1)[index].numpy()
+        parts = self._read(index.numpy(), rows, "heldout_")
+        time = (index.float().mean()[None] + 0.5) / self.readouts_per_frame
+        return self._as_samples(parts, time)
+
+    def sense(self, samples: Samples) -> Sense:
+        """The operator from images on `matrix` to these samples."""
+        return self._plan(samples.trajectory)
+
+    def stream(self, readout_weights: Tensor | None = None) -> Iterator[Samples]:
+        """All readouts, in single groups that fit in memory.
+
+        readout_weights: (readouts,) factors on the weights; readouts with zero are skipped.
+        """
+        factors = self.fitted.float() * (1 if readout_weights is None else readout_weights.cpu())
+        used = factors.nonzero()[:, 0]
+        for rows in chunks(len(used), 8 * self.n_coils * self.n_samples, GRIDDING_BYTES):
+            samples = self.readouts(used[rows])
+            per_sample = factors[used[rows]].repeat_interleave(self.n_samples).to(self.device)
+            yield samples._replace(weights=samples.weights * per_sample)
+
+    @torch.no_grad()
+    def gridded(self, readout_weights: Tensor | None = None) -> Tensor:
+        """(*matrix): AᴴWy over all readouts, each weighted further by (readouts,) factors."""
+        image = torch.zeros(self.matrix, dtype=torch.complex64, device=self.device)
+        for samples in self.stream(readout_weights):
+            image += self.sense(samples).adjoint(samples.kspace * samples.weights[:, None])[0]
+        return image
+
+    @cached_property
+    def _plan(self) -> SensePlan:
+        return SensePlan(self.maps, self.matrix, self.facts["backend"], self.device)
+
+    @cached_property
+    def _resident(self) -> tuple[Tensor, ...] | None:
+        """All readouts, if they fit in the memory allowed."""
+        sample_bytes = 8 * self.n_coils + 4 * len(self.matrix) + 4
+        if self.n_readouts * self.n_samples * sample_bytes > self.facts["memory_gb"] * 2**30:
+            return None
+        parts = list(chunks(self.n_readouts, self._n_stored_samples * sample_bytes))
+        first = self._read(parts[0], parts[0])
+        whole = tuple(part.new_empty(self.n_readouts, *part.shape[1:]) for part in first)
+        for rows in parts:
+            for target, part in zip(whole, self._read(rows, rows), strict=True):
+                target[rows] = part
+        return whole
+
+    @cached_property
+    def _columns(self) -> slice:
+        """The stretch of a readout that holds every sample within this view's k-space."""
+        is_used = torch.zeros(self._n_stored_samples, dtype=torch.bool)
+        for rows in chunks(self.n_readouts, 16 * self._n_stored_samples):
+            trajectory = torch.from_numpy(read_rows(self.folder / "trajectory.npy", rows))
+            is_used |= self._holds(trajectory).any(0)
+        used = is_used.nonzero()[:, 0].tolist() or [0]
+        return slice(used[0], used[-1] + 1)
+
+    def _holds(self, trajectory: Tensor) -> Tensor:
+        """Which samples this view keeps: on a coarser grid, a shrunken copy of the whole region."""
+        slack = 1 + 1e-4
+        sizes = list(zip(self.matrix, self.geometry.matrix, strict=True))
+        half = torch.tensor([min(own, full) / 2 for own, full in sizes])
+        holds = (trajectory.abs() <= slack * half).all(-1)
+        if self.geometry.reach is not None and any(own < full for own, full in sizes):
+            reach = torch.tensor(self.geometry.reach)
+            is_cut = torch.tensor([own < full for own, full in sizes]) & reach.isfinite()
+            reach = torch.where(is_cut, reach.minimum(half), reach)
+            holds &= (trajectory / reach).square().sum(-1) <= slack
+        return holds
+
+    def _read(
+        self, readouts: np.ndarray | slice, rows: np.ndarray | slice, prefix: str = ""
+    ) -> tuple[Tensor, ...]:
+        """K-space (R, C, S), trajectory (R, S, D) and weights (R, S), from `rows` of the files."""
+        columns, folder = self._columns, self.folder
+        trajectory = torch.from_numpy(read_rows(folder / "trajectory.npy", readouts, columns))
+        weights = torch.from_numpy(read_rows(folder / f"{prefix}weights.npy", rows, columns))
+        kspace = read_rows(folder / f"{prefix}kspace.npy", rows, slice(None), columns)
+        holds = self._holds(trajectory)
+        trajectory *= holds[..., None]
+        weights *= holds
+        # The operators divide by the root of the voxel count.
+        scale = math.sqrt(math.prod(self.matrix) / math.prod(self.geometry.matrix))
+        scaled = torch.from_numpy(kspace).mul_((weights > 0)[:, None] * scale * self.facts["scale"])
+        return tuple(part.to(self.device) for part in (scaled, trajectory, weights))
+
+    def _gather(self, index: Tensor, times: Tensor) -> Samples:
+        flat = index.flatten()
+        rows = flat.clamp(min=0)
+        if self._resident is None:
+            parts = self._read(rows.numpy(), rows.numpy())
+        else:
+            parts = tuple(part.index_select(0, rows.to(self.device)) for part in self._resident)
+        if flat.min() < 0:
+            is_real = (flat >= 0).to(self.device)
+            parts = (parts[0] * is_real[:, None, None], parts[1], parts[2] * is_real[:, None])
+        return self._as_samples(parts, times)
+
+    def _as_samples(self, parts: Sequence[Tensor], times: Tensor) -> Samples:
+        kspace, trajectory, weights = (part.unflatten(0, (len(times), -1)) for part in parts)
+        return Samples(
+            kspace.transpose(1, 2).flatten(2).contiguous(),
+            trajectory.flatten(1, 2),
+            weights.flatten(1),
+            times.to(self.device, torch.float32),
+        )
+
+
+def _read_maps(folder: Path) -> CoilMaps:
+    with np.load(folder / "maps.npz") as arrays:
+        return CoilMaps.from_arrays(dict(arrays))

@@ -1,0 +1,75 @@
+"""The automatic field of view: the smallest centred box that holds all that gives signal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from mocoexp.operators.nufft import Nufft
+from mocoexp.prepare.density import Coverage
+
+SURVEY_REACH = 16  # cycles per field of view
+MARGIN = 1.1  # room for motion and for dim tissue
+WORTHWHILE_SHRINK = 0.8
+SMALLEST_SHARE = 0.25
+
+
+def widest_field(trajectory: np.ndarray, coverage: Coverage) -> np.ndarray:
+    """(D,): how many fields of view the sampling along the readouts resolves, from 1 to 2.
+
+    Beyond it lie aliases of the body, which look like signal.
+    """
+    probe = trajectory[:: max(1, len(trajectory) // 256)]
+    steps = np.linalg.norm(np.diff(probe, axis=1), axis=-1)
+    step = np.percentile(steps, 90) if steps.size else 1
+    widest = np.full(len(coverage.extent), np.clip(1 / max(step, 1e-6), 1, 2))
+    widest[list(coverage.lattices)] = 1
+    return widest
+
+
+def fit_matrix(
+    kspace: Tensor,
+    trajectory: Tensor,
+    weights: Tensor,
+    matrix: Sequence[int],
+    widest: np.ndarray,
+    axes: Sequence[int],
+    threshold: float,
+) -> tuple[int, ...]:
+    """The matrix, at unchanged voxel size, that holds the body along `axes`.
+
+    kspace (C, M), trajectory (M, D), weights (M,): the samples within `SURVEY_REACH`.
+    threshold: the share of bright tissue's level that counts as signal.
+    """
+    reach = torch.tensor([min(SURVEY_REACH, n / 2) for n in matrix])
+    taper = torch.cos(torch.pi / 2 * (trajectory / reach).norm(dim=-1).clamp(max=1)) ** 2
+    survey = tuple(2 * math.ceil(2 * float(semi_axis)) for semi_axis in reach)
+    nufft = Nufft(2 * trajectory, survey)
+    image = sum(nufft.adjoint(coil * weights * taper).abs() ** 2 for coil in kspace) ** 0.5
+    offsets = np.meshgrid(*[np.abs(np.arange(n) - n // 2) * 2 / n for n in survey], indexing="ij")
+    is_resolved = np.all([at <= w / 2 for at, w in zip(offsets, widest, strict=True)], 0)
+    is_prescribed = np.max(offsets, 0) <= 0.5
+    magnitude = np.asarray(image) * is_resolved
+    bright = np.percentile(magnitude[magnitude >= threshold * magnitude.max()], 90)
+    # Streaks and aliases are dim, or lie apart from everything in the prescribed field of view.
+    parts, _ = ndimage.label(magnitude > threshold * bright)
+    is_body = np.isin(parts, parts[is_prescribed & (magnitude > 2 * threshold * bright)])
+    is_body &= parts > 0
+    if not is_body.any():
+        return tuple(matrix)
+    fitted = list(matrix)
+    for axis in axes:
+        needed = 2 * offsets[axis][is_body].max()
+        clearly_cut = needed > 1 + 6 / survey[axis]
+        # Signal out to the limit of the survey is noise or streaks, not a body with an edge.
+        has_edge = needed < widest[axis] - 4 / survey[axis]
+        if has_edge and (clearly_cut or MARGIN * needed < WORTHWHILE_SHRINK):
+            share = np.clip(MARGIN * needed, SMALLEST_SHARE, widest[axis])
+            size = 8 * math.ceil(share * matrix[axis] / 8)
+            fitted[axis] = size if clearly_cut else min(size, matrix[axis])
+    return tuple(fitted)

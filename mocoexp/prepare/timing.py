@@ -1,0 +1,87 @@
+"""Which readouts make up a frame, and which are held out."""
+
+from __future__ import annotations
+
+import math
+from numbers import Integral, Real
+
+import numpy as np
+
+from mocoexp.data.scan import Scan
+from mocoexp.errors import InputError
+
+DEFAULT_FRAME_S = 0.5
+
+
+def choose_frames(
+    scan: Scan, frames: int | None, frame_s: float | None
+) -> tuple[int, float | None, list[str]]:
+    """The number of frames, the time between readouts if it is known, and what was assumed."""
+    n_readouts, tr_s = scan.kspace.shape[1], scan.tr_s
+    if frames is not None and not (is_number(frames, Integral) and 1 <= frames <= n_readouts):
+        raise InputError(
+            f"dataset.frames must be a whole number from 1 to the scan's {n_readouts} readouts, "
+            f"not {frames!r}."
+        )
+    if frame_s is not None and not (is_number(frame_s) and frame_s > 0):
+        raise InputError(f"dataset.frame_s must be a time above 0 s, not {frame_s!r}.")
+    if scan.states is not None:
+        n_states = int(scan.states.max()) + 1
+        if frame_s is not None or frames not in (None, n_states):
+            raise InputError(
+                f"This set was saved in {n_states} breathing bins and has lost its time order, so "
+                "its frames are those bins. Leave out dataset.frames and dataset.frame_s."
+            )
+        return n_states, None, []
+    if frames is not None:
+        agree = (
+            frame_s and tr_s and math.isclose(n_readouts // frames * tr_s, frame_s, rel_tol=0.05)
+        )
+        if frame_s is not None and not agree:
+            raise InputError("Give dataset.frames or dataset.frame_s, not both.")
+        return int(frames), tr_s, []
+    if frame_s is not None:
+        if tr_s is None:
+            raise InputError(
+                "dataset.frame_s needs the time between readouts, which this file does not hold. "
+                "Give dataset.tr_s too, or give dataset.frames instead."
+            )
+        if not tr_s / 2 < frame_s < 1.05 * n_readouts * tr_s:
+            raise InputError(
+                f"dataset.frame_s={frame_s} must lie between one readout ({tr_s:.3g} s) and the "
+                f"whole scan ({n_readouts * tr_s:.3g} s)."
+            )
+        return _count_frames(n_readouts, frame_s / tr_s), tr_s, []
+    if scan.n_frames is not None:
+        return min(scan.n_frames, n_readouts), tr_s, []
+    if tr_s is None:
+        note = "The scan's timing is unknown, so it is one frame (dataset.frames or dataset.tr_s)."
+        return 1, None, [note]
+    note = f"Frames last about {DEFAULT_FRAME_S} s (dataset.frames or dataset.frame_s)."
+    return _count_frames(n_readouts, DEFAULT_FRAME_S / tr_s), tr_s, [note]
+
+
+def choose_fitted(n_readouts: int, holdout: float, seed: int) -> np.ndarray:
+    """(readouts,) bool, False for one random readout in each of equally long stretches of time.
+
+    The choice does not depend on the frames, so runs with different frame lengths share it.
+    """
+    if not (is_number(holdout) and 0 <= holdout <= 0.5):
+        raise InputError(f"dataset.holdout must be a share from 0 to 0.5, not {holdout!r}.")
+    fitted = np.ones(n_readouts, bool)
+    if holdout > 0:
+        if n_readouts < 2:
+            raise InputError("A scan of one readout has none to spare. Set dataset.holdout=0.")
+        n_held = max(1, int(holdout * n_readouts + 1e-6))
+        edges = np.arange(n_held + 1) * n_readouts // n_held
+        fitted[np.random.default_rng(seed % 2**63).integers(edges[:-1], edges[1:])] = False
+    return fitted
+
+
+def is_number(value: object, kind: type = Real) -> bool:
+    """Whether a setting is a finite number of that kind; True and False are not."""
+    return isinstance(value, kind) and not isinstance(value, bool) and math.isfinite(value)  # type: ignore[arg-type]
+
+
+def _count_frames(n_readouts: int, readouts_per_frame: float) -> int:
+    return max(1, n_readouts // max(1, round(readouts_per_frame)))
