@@ -1,0 +1,20 @@
+# A simulated radial scan of a breathing thorax, with known images and motion.
+_target_: mocoexp.data.phantom.simulate.make_phantom
+matrix: [48, 36, 40]  # voxels: head to foot, front to back, right to left; two sizes give a coronal slice
+voxel_mm: null  # mm, one size or one per axis; null makes the first axis 336 mm long
+duration_s: 30  # length of the scan, s
+tr_s: null  # s from one readout to the next; null keeps the undersampling alike at any matrix
+frames: null  # time frames to divide the scan into; give this or frame_s
+frame_s: null  # length of a frame, s; with neither, 0.5
+holdout: 0.0  # share of readouts kept out of every fit and used to score it
+coils: 4  # receive coils
+readout: centre_out  # centre_out or diameter
+noise: 0.02  # standard deviation in a fully sampled Cartesian image, where liver is about 0.75
+seed: 0  # picks the body, its breaths and moves, the coils and the noise
+breathing_mm: 18.0  # descent of the right diaphragm in an ordinary breath, mm
+irregularity: 1.0  # 0 repeats one breath; 1 varies depth from 0.6 to 1.6 times, and length and baseline
+bulk_moves: 1  # sudden shifts and turns of the whole body
+heartbeat: false  # the heart beats, at 60 to 81 a minute
+uptake: false  # a contrast bolus passes through heart, lungs and abdomen
+weighting: ute  # tissue contrast: ute, bright_blood or dark_blood
+step_s: null  # s for which the body holds still; null is 0.14, or 0.04 with a heartbeat
