@@ -86,7 +86,9 @@ class Movie(Storable, kind="movie"):
         if fields is None and self.order == 1:
             seen = resize_fourier(images, self.matrix)
         else:
-            seen = warp(images, self._no_motion() if fields is None else fields, self.matrix, self.order)
+            seen = warp(
+                images, self._no_motion() if fields is None else fields, self.matrix, self.order
+            )
         if self.shading is not None:
             seen = seen * resize_linear(self.shading(times), self.matrix)
         return seen.expand(len(times), *self.matrix)
@@ -119,7 +121,9 @@ class Movie(Storable, kind="movie"):
         if self.motion is None:
             return None
         matrix = tuple(matrix or self.matrix)
-        middle = self.times_of(frame)[(self.steps_per_frame - 1) // 2 : self.steps_per_frame // 2 + 1]
+        middle = self.times_of(frame)[
+            (self.steps_per_frame - 1) // 2 : self.steps_per_frame // 2 + 1
+        ]
         field = resize_linear(self.motion(middle).mean(0), matrix)
         return field * field.new_tensor(matrix).reshape(-1, *[1] * len(matrix))
 

@@ -1,0 +1,47 @@
+"""What the motion stage asks of the models that it fits."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from torch import Tensor, nn
+
+from mocoexp.models.movie import MotionModel
+from mocoexp.models.regularisers.base import Regulariser
+
+Groups = dict[str, list[nn.Parameter]]
+Regularisers = Mapping[str, Regulariser]
+
+
+class Fitted:
+    """Parameters in named groups, each with its own learning rate, and penalties on them.
+
+    Spatial parameters serve all times and step with every batch. Temporal parameters have one row
+    a time step, and step once an epoch, when every row has its gradient. A penalty is named after
+    its regulariser, and left out when `regularisers` lacks that name.
+    """
+
+    def spatial_groups(self) -> Groups:
+        return {}
+
+    def temporal_groups(self) -> Groups:
+        return {}
+
+    def spatial_penalties(self, regularisers: Regularisers) -> dict[str, Tensor]:
+        return {}
+
+    def temporal_penalties(self, regularisers: Regularisers) -> dict[str, Tensor]:
+        return {}
+
+
+class FittedMotion(MotionModel, Fitted):
+    """A motion model that the motion stage can fit to k-space."""
+
+    def fields_and_deformation(self, times: Tensor) -> tuple[Tensor, Tensor]:
+        """`forward`, and the part of it that should be smooth: all but a rigid move."""
+        fields = self(times)
+        return fields, fields
+
+    def damp(self, time: Tensor, factor: float) -> None:
+        """Scale down the deformation at one time, (1,), to undo a fold."""
+        raise NotImplementedError

@@ -1,0 +1,168 @@
+"""Motion as multi-scale low-rank fields, with an optional rigid move of the whole body."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mocoexp.data.geometry import Geometry
+from mocoexp.errors import InputError
+from mocoexp.models.factors import Factors, block_widths, resample_steps
+from mocoexp.models.fitted import FittedMotion, Groups, Regularisers
+from mocoexp.models.movie import MotionModel
+from mocoexp.models.states import step_at
+from mocoexp.operators.fields import compose_fields
+from mocoexp.operators.grids import positions
+
+# Parameters are in hundredths of the longest side, which makes breathing about 1.
+UNIT = 0.01
+# A turn is given by how far it moves a point this many units from the centre.
+LEVER = 30.0
+
+
+class MslrFields(FittedMotion, kind="mslr_fields"):
+    """Fields that start at zero; call `factors.randomise` before fitting them.
+
+    grid: control points. widths: block widths in control points, one scale each.
+    rank: modes that span the whole grid. shared: a block's components share one time course.
+    rigid: add a shift and a turn for each time step.
+    carried: the deformation moves with the body, in place of being added to the rigid move.
+    sides: the field of view's relative side lengths; by default those of the grid.
+    """
+
+    to_fields_of_view: Tensor
+    points: Tensor
+
+    def __init__(
+        self,
+        grid: Sequence[int],
+        n_frames: int,
+        widths: Sequence[int],
+        rank: int = 0,
+        steps_per_frame: int = 1,
+        shared: bool = False,
+        rigid: bool = False,
+        carried: bool = False,
+        sides: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__()
+        self.grid, self.widths, self.sides = tuple(grid), tuple(widths), tuple(sides or grid)
+        self.n_frames, self.steps_per_frame, self.rank = n_frames, steps_per_frame, rank
+        self.shared, self.rigid, self.carried = shared, rigid, carried
+        n_axes, n_steps = len(grid), n_frames * steps_per_frame
+        self.factors = Factors(grid, n_axes, n_steps, rank, widths, shared)
+        self.pose = nn.Parameter(torch.zeros(n_steps, n_axes * (n_axes + 1) // 2 if rigid else 0))
+        scale = (UNIT * max(self.sides) / torch.tensor(self.sides)).reshape(-1, *[1] * n_axes)
+        self.register_buffer("to_fields_of_view", scale.float(), persistent=False)
+        self.register_buffer("points", (positions(grid) / scale).float(), persistent=False)
+
+    def settings(self) -> dict[str, Any]:
+        names = "grid n_frames widths rank steps_per_frame shared rigid carried sides".split()
+        return {name: getattr(self, name) for name in names}
+
+    def forward(self, times: Tensor) -> Tensor:
+        return self.fields_and_deformation(times)[0]
+
+    def fields_and_deformation(self, times: Tensor) -> tuple[Tensor, Tensor]:
+        steps = step_at(times, len(self.pose), self.steps_per_frame)
+        deformation = self.factors(steps) * self.to_fields_of_view
+        if not self.rigid:
+            return deformation, deformation
+        move = _rigid_fields(self.pose[steps], self.points) * self.to_fields_of_view
+        return compose_fields(
+            deformation, move
+        ) if self.carried else deformation + move, deformation
+
+    def spatial_groups(self) -> Groups:
+        return {"field_modes": self.factors.spatial()}
+
+    def temporal_groups(self) -> Groups:
+        return {"field_courses": self.factors.temporal(), "pose": [self.pose] * self.rigid}
+
+    def spatial_penalties(self, regularisers: Regularisers) -> dict[str, Tensor]:
+        if "field_factors" not in regularisers:
+            return {}
+        return {"field_factors": self.factors.spatial_penalty(regularisers["field_factors"])}
+
+    def temporal_penalties(self, regularisers: Regularisers) -> dict[str, Tensor]:
+        terms = {
+            name: self.factors.temporal_penalty(regularisers[name])
+            for name in ("temporal", "field_courses")
+            if name in regularisers
+        }
+        if self.rigid and "pose" in regularisers:
+            terms["pose"] = regularisers["pose"](self.pose.T[None], 1)
+        return terms
+
+    @torch.no_grad()
+    def damp(self, time: Tensor, factor: float) -> None:
+        for courses in self.factors.temporal():
+            courses[step_at(time, len(courses), self.steps_per_frame)] *= factor
+
+    def signals(self) -> dict[str, Tensor]:
+        courses = {f"mode {i + 1}": course for i, course in enumerate(self.factors.courses.T)}
+        for i, course in enumerate(self.pose.T):
+            n_axes = len(self.grid)
+            courses[f"shift {i}" if i < n_axes else f"turn {i - n_axes}"] = course
+        return {name: course.detach() for name, course in courses.items()}
+
+
+def start_mslr_fields(
+    earlier: MotionModel | None,
+    geometry: Geometry,
+    steps_per_frame: int,
+    generator: torch.Generator,
+    control_points: int = 32,
+    blocks: Sequence[int] | None = None,
+    block_shares: Sequence[float] = (0.25, 0.5, 1.0),
+    start_size: float = 0.1,
+    **options: Any,
+) -> MslrFields:
+    """Fields for the motion stage. They continue every scale that `earlier` has in common.
+
+    control_points: along the longest side; never more than one a voxel. 0 keeps the grid and
+        block widths of `earlier`.
+    blocks: widths in voxels of the output matrix; None takes `block_shares` of its longest side.
+    start_size: root mean square of the random spatial factors.
+    options: for `MslrFields`.
+    """
+    if earlier is not None and not isinstance(earlier, MslrFields):
+        raise InputError(f"MSLR fields cannot continue motion of the kind {earlier.kind!r}.")
+    if control_points == 0 and earlier is not None:
+        grid, widths = earlier.grid, earlier.widths
+    else:
+        fineness = min(1, (control_points or 32) / max(geometry.matrix))
+        grid = tuple(max(2, round(n * fineness)) for n in geometry.matrix)
+        widths = block_widths(blocks, block_shares, geometry.matrix, grid)
+    voxel = geometry.voxel_mm or [1.0] * len(grid)
+    sides = [float(n * size) for n, size in zip(geometry.matrix, voxel, strict=True)]
+    fields = MslrFields(
+        grid, geometry.n_frames, widths, steps_per_frame=steps_per_frame, sides=sides, **options
+    )
+    fields.factors.randomise(start_size, generator)
+    if earlier is not None:
+        if earlier.grid != grid:
+            raise InputError(
+                f"A stage asks for the control grid {grid}, but the fields that it continues have "
+                f"{earlier.grid}. Give both stages the same control_points."
+            )
+        fields.factors.continue_from(earlier.factors)
+        if fields.rigid and earlier.rigid:
+            fields.pose.data = resample_steps(earlier.pose.data, len(fields.pose)).contiguous()
+    return fields
+
+
+def _rigid_fields(pose: Tensor, points: Tensor) -> Tensor:
+    """pose: (B, shifts then turns). points: (D, *grid). The move of each point, (B, D, *grid)."""
+    n_axes = len(points)
+    rows, columns = torch.triu_indices(n_axes, n_axes, 1, device=pose.device)
+    upper = pose.new_zeros(len(pose), n_axes, n_axes)
+    upper[:, rows, columns] = pose[:, n_axes:] / LEVER
+    spin = upper - upper.mT
+    # The exponential's series, less the identity; good to 1e-4 up to 12 degrees.
+    square = spin @ spin
+    turn = spin + square / 2 + square @ spin / 6
+    return (turn @ points.flatten(1) + pose[:, :n_axes, None]).unflatten(2, points.shape[1:])

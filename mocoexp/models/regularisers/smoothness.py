@@ -1,0 +1,73 @@
+"""Penalties on differences, in space or in time."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from mocoexp.errors import InputError
+from mocoexp.models.regularisers.base import Regulariser
+from mocoexp.operators.differences import forward_differences
+from mocoexp.operators.variation import total_variation
+
+
+class TotalVariation(Regulariser):
+    """The mean size of the gradient. It allows jumps: organ edges, sliding, sudden moves.
+
+    isotropic: one size for all axes and components; else the mean absolute difference.
+    rounding: differences below this cost their square.
+    edge: differences above this cost their root, so that large jumps keep their height.
+    """
+
+    def __init__(
+        self,
+        weight: float,
+        isotropic: bool = True,
+        rounding: float = 1e-3,
+        edge: float | None = None,
+    ) -> None:
+        super().__init__(weight)
+        if rounding <= 0 or (edge is not None and edge <= 0):
+            raise InputError("Total variation's rounding and edge must be above 0.")
+        self.isotropic = isotropic
+        self.rounding = rounding
+        self.edge = math.inf if edge is None else edge
+
+    def penalty(self, values: Tensor, n_axes: int) -> Tensor:
+        if self.isotropic:
+            return total_variation(values, n_axes, self.rounding, self.edge)
+        return forward_differences(values, n_axes).abs().mean()
+
+
+class SquaredDifferences(Regulariser):
+    """The mean square of the differences of one order, summed over the axes."""
+
+    def __init__(self, weight: float, order: int = 1) -> None:
+        super().__init__(weight)
+        self.order = order
+
+    def penalty(self, values: Tensor, n_axes: int) -> Tensor:
+        return sum(
+            (_energy(torch.diff(values, self.order, axis), values) for axis in range(-n_axes, 0)),
+            start=values.real.new_zeros(()),
+        )
+
+
+class BendingEnergy(Regulariser):
+    """The thin-plate energy: the mean square of all second derivatives. Affine motion is free."""
+
+    def penalty(self, values: Tensor, n_axes: int) -> Tensor:
+        total = values.real.new_zeros(())
+        for first in range(-n_axes, 0):
+            slope = torch.diff(values, dim=first)
+            for second in range(first, 0):
+                repeats = 1 if first == second else 2
+                total = total + repeats * _energy(torch.diff(slope, dim=second), values)
+        return total
+
+
+def _energy(differences: Tensor, values: Tensor) -> Tensor:
+    """Divided by the count of values, so that an axis too short to have differences gives zero."""
+    return (differences * differences.conj()).real.sum() / values.numel()

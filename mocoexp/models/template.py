@@ -1,0 +1,115 @@
+"""A template image, with the changes of intensity that no warp explains."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mocoexp.data.geometry import Geometry
+from mocoexp.models.factors import Factors, block_widths
+from mocoexp.models.fitted import Fitted, Groups, Regularisers
+from mocoexp.models.movie import ImageModel, Movie
+from mocoexp.models.states import step_at
+from mocoexp.operators.grids import resize_fourier
+
+# Intensity factors are near 1 where the signal changes by a tenth of bright tissue.
+UNIT = 0.1
+
+
+class Template(ImageModel, Fitted, kind="template"):
+    """image(t) = template + low-rank intensity term (t), which has one value a frame.
+
+    rank, widths: the term's whole-grid modes and block scales; with neither there is no term.
+    """
+
+    def __init__(
+        self, matrix: Sequence[int], n_frames: int, rank: int = 0, widths: Sequence[int] = ()
+    ) -> None:
+        super().__init__()
+        self.matrix, self.widths = tuple(matrix), tuple(widths)
+        self.n_frames, self.rank = n_frames, rank
+        self.image = nn.Parameter(torch.zeros(*matrix, 2))
+        self.intensity = Factors(matrix, 2, n_frames, rank, widths)
+
+    def settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("matrix", "n_frames", "rank", "widths")}
+
+    def forward(self, times: Tensor) -> Tensor:
+        if not (self.rank or self.widths):
+            return torch.view_as_complex(self.image)[None]
+        change = self.intensity(step_at(times, self.n_frames)).movedim(1, -1)
+        return torch.view_as_complex(torch.add(self.image, change, alpha=UNIT).contiguous())
+
+    def spatial_groups(self) -> Groups:
+        return {"template": [self.image], "intensity_modes": self.intensity.spatial()}
+
+    def temporal_groups(self) -> Groups:
+        return {"intensity_courses": self.intensity.temporal()}
+
+    def spatial_penalties(self, regularisers: Regularisers) -> dict[str, Tensor]:
+        if "intensity" not in regularisers:
+            return {}
+        return {"intensity": self.intensity.spatial_penalty(regularisers["intensity"])}
+
+    def temporal_penalties(self, regularisers: Regularisers) -> dict[str, Tensor]:
+        return {
+            label: self.intensity.temporal_penalty(regularisers[name])
+            for name, label in (("intensity", "intensity_courses"), ("flicker", "flicker"))
+            if name in regularisers
+        }
+
+
+@torch.no_grad()
+def start_template(
+    earlier: Movie,
+    geometry: Geometry,
+    order: int,
+    generator: torch.Generator,
+    matrix: Sequence[int],
+    rank: int = 0,
+    blocks: Sequence[int] | None = (),
+    block_shares: Sequence[float] = (),
+    start_size: float = 0.05,
+) -> Template:
+    """A template on `matrix` that continues the images of `earlier`.
+
+    order: of the warp that will read it.
+    blocks: widths in voxels of the output matrix; None takes `block_shares` of its longest side.
+    """
+    n_frames, changes = geometry.n_frames, geometry.n_frames > 1
+    widths = block_widths(blocks, block_shares, geometry.matrix, matrix)
+    template = Template(matrix, n_frames, rank * changes, widths * changes)
+    template.intensity.randomise(start_size, generator)
+    old = earlier.images
+    if isinstance(old, Template):
+        image = torch.view_as_complex(old.image)
+        for mode in range(min(old.rank, template.rank)):
+            change = _regrid(
+                torch.complex(*old.intensity.modes[mode]), earlier.order, matrix, order
+            )
+            template.intensity.modes[mode] = torch.stack([change.real, change.imag])
+            template.intensity.courses[:, mode] = old.intensity.courses[:, mode]
+    else:
+        image = old(torch.tensor([0.5], device=earlier.device))[0]
+    template.image.copy_(torch.view_as_real(_regrid(image, earlier.order, matrix, order)))
+    return template
+
+
+def _regrid(image: Tensor, old_order: int, matrix: Sequence[int], order: int) -> Tensor:
+    """The same picture on another matrix, for a warp of another order."""
+    values = _spline_filter(image, 1) if old_order == 3 else image
+    values = resize_fourier(values, matrix)
+    return _spline_filter(values, -1) if order == 3 else values
+
+
+def _spline_filter(image: Tensor, power: int) -> Tensor:
+    """Cubic B-spline coefficients to voxel values (power 1), or back (power -1)."""
+    response = torch.ones((), device=image.device)
+    for n in image.shape:
+        angle = 2 * math.pi * torch.fft.fftfreq(n, device=image.device)
+        response = response[..., None] * (2 + angle.cos()) / 3
+    return torch.fft.ifftn(torch.fft.fftn(image) * response**power)
