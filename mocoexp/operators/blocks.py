@@ -17,7 +17,8 @@ class BlockLayout:
     """Blocks of one width that cover a matrix, placed as in Extreme MRI.
 
     Along an axis, `count` blocks of `block` voxels start `stride` apart from voxel 0; the last may
-    overhang. Each is multiplied by a separable square-root Hann window.
+    overhang. Each is multiplied by a separable square-root Hann window. An odd width is rounded
+    up, since odd windows do not overlap to a constant.
 
     taper_edges: keep the window's slope at the image's edge too, where no neighbour makes up for
         it. The first plane of each axis is then always zero.
@@ -29,7 +30,7 @@ class BlockLayout:
         self.matrix = tuple(matrix)
         self.width = width
         self.taper_edges = taper_edges
-        self.block = tuple(min(width, n) for n in self.matrix)
+        self.block = tuple(min(width + width % 2, n) for n in self.matrix)
         self.stride = tuple((b + 1) // 2 for b in self.block)
         self.count = tuple(
             -(-(n - b) // s) + 1

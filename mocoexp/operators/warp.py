@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mocoexp.errors import InputError
+from mocoexp.operators.warp_cpu import suits_kernels, warp_adjoint_cpu, warp_cpu
 from mocoexp.operators.warp_torch import warp_torch
 
 
@@ -23,7 +24,8 @@ def warp(
     order: 1 is linear; 3 reads the images as the coefficients of a cubic B-spline.
     """
     _check(images, fields, order)
-    return warp_torch(images, fields, tuple(matrix or images.shape[1:]), order)
+    backend = warp_cpu if suits_kernels(images, fields, images.shape[1:], order) else warp_torch
+    return backend(images, fields, tuple(matrix or images.shape[1:]), order)
 
 
 def warp_adjoint(
@@ -41,6 +43,8 @@ class _Adjoint(torch.autograd.Function):
         context: Any, values: Tensor, fields: Tensor, image_matrix: tuple[int, ...], order: int
     ) -> Tensor:
         context.arguments = (fields, values.shape[1:], order)
+        if suits_kernels(values, fields, image_matrix, order):
+            return warp_adjoint_cpu(values, fields, image_matrix, order)
         with torch.inference_mode(False), torch.enable_grad():
             images = values.new_zeros(len(values), *image_matrix).requires_grad_()
             warped = warp_torch(images, fields.clone(), values.shape[1:], order)
