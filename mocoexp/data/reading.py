@@ -1,42 +1,71 @@
-"""A user's raw file into a `Scan`."""
+"""A user's raw file into a `Scan`, whatever its format."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mocoexp.data.scan import ArrayReadouts, Scan
+from mocoexp.data.readers.arranged import Arranged
+from mocoexp.data.readers.arrays import find_arrays, read_arrays
+from mocoexp.data.readers.axes import arrange_weights
+from mocoexp.data.readers.catalogue import KINDS, Catalogue, find_file, kind_of, locate
+from mocoexp.data.readers.inference import infer_scan
+from mocoexp.data.readers.mrd import read_mrd
+from mocoexp.data.readers.options import ARRAYS, Options
+from mocoexp.data.readers.stored import Stored
+from mocoexp.data.readers.uw import read_uw
+from mocoexp.data.scan import Scan
 from mocoexp.errors import InputError
 
+# Keys that mean nothing for a format that names its own arrays and axes.
+FOREIGN_KEYS = {"uw": ("axes", "kspace", "trajectory"), "mrd": ("axes", "samples")}
 
-def read_scan(
-    path: str | Path,
-    *,
-    matrix: Sequence[int] | None = None,
-    tr_s: float | None = None,
-    voxel_mm: float | Sequence[float] | None = None,
-) -> Scan:
-    """Read a folder of ksp.npy, coord.npy and, if there is one, dcf.npy."""
-    files = {file.stem: file for file in source_files(path)}
-    kspace, trajectory = np.load(files["ksp"], mmap_mode="r"), np.load(files["coord"])
-    size = tuple(matrix or [2 * int(np.ceil(k - 0.1)) for k in np.abs(trajectory).max((0, 1))])
-    return Scan(
-        ArrayReadouts(kspace),
-        trajectory.astype(np.float32),
-        size,
-        matrix is not None,
-        np.load(files["dcf"]).astype(np.float32) if "dcf" in files else None,
-        tr_s=tr_s,
-        voxel_mm=None if voxel_mm is None else tuple(np.broadcast_to(voxel_mm, len(size)).tolist()),
-    )
+
+def read_scan(path: str | Path, **keys: Any) -> Scan:
+    """Open a scan, leaving its k-space on disk. `keys` are those of conf/dataset/file.yaml."""
+    options, path = Options.from_keys(keys), locate(str(path))
+    catalogue, kind = Catalogue.of(path), kind_of(path) or ""
+    for key in FOREIGN_KEYS.get(kind, ()):
+        if getattr(options, key) is not None:
+            raise InputError(f"dataset.{key} does not apply to {KINDS[kind]}. Leave it out.")
+    notes = [f"{path} is read as {KINDS[kind]}."]
+    # Damaged numbers may overflow on their way to the check that refuses them.
+    with np.errstate(all="ignore"):
+        if kind == "uw":
+            raw = read_uw(path, options, notes)
+        elif kind == "mrd":
+            raw = read_mrd(path, catalogue, options, notes)
+        else:
+            raw = read_arrays(path, catalogue, options, notes)
+        if kind in FOREIGN_KEYS and options.weights:
+            weights = catalogue.chosen("weights", options.weights)
+            raw.weights = arrange_weights(weights, _layout(raw.kspace.shape[1:], path))
+        return infer_scan(raw, catalogue, options, notes)
 
 
 def source_files(path: str | Path, **keys: Any) -> list[Path]:
-    """Every file that `read_scan` reads."""
-    files = [Path(path) / f"{name}.npy" for name in ("ksp", "coord", "dcf")]
-    if not (files[0].exists() and files[1].exists()):
-        raise InputError(f"{path} holds no ksp.npy and coord.npy. Check dataset.path.")
-    return [file for file in files if file.exists()]
+    """Every file that `read_scan` would read with these keys."""
+    options, path = Options.from_keys(keys), locate(str(path))
+    files = [path]
+    if kind_of(path) in ("folder", "npy", "cfl"):
+        catalogue = Catalogue.of(path)
+        arrays = find_arrays(path, catalogue, options).values()
+        files = [file for array in arrays for file in array.files]
+    else:
+        catalogue = Catalogue(path, {})
+    for role in ARRAYS:
+        choice = getattr(options, role)
+        found = find_file(choice, path)
+        if choice in catalogue.openers or (found and kind_of(found[0]) == "cfl"):
+            files += catalogue.chosen(role, choice).files
+        elif found:
+            files.append(found[0])
+    return list(dict.fromkeys(files))
+
+
+def _layout(shape: tuple[int, ...], path: Path) -> Arranged:
+    """The axes (readouts, samples), for weights that come from outside a scan's own file."""
+    names = tuple(name for name, n in zip(("readouts", "samples"), shape, strict=True) if n > 1)
+    return Arranged(Stored("", (path,), shape, np.dtype(np.complex64)), names, {})
