@@ -1,0 +1,89 @@
+"""Coil sensitivities that serve every resolution of one field of view."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mocoexp.errors import InputError
+from mocoexp.operators.grids import resize_linear
+from mocoexp.operators.series import Series
+
+PERIOD = 1.25  # of the maps' Fourier series, in fields of view: the usual oversampling of a NUFFT
+
+
+@dataclass(frozen=True, eq=False)
+class CoilMaps:
+    """Maps whose root sum of squares is 1, or 0 where supplied maps are masked.
+
+    values: complex64, either the coefficients (C, *terms) of a Fourier series of period PERIOD,
+    or supplied maps (C, *any matrix), which are interpolated linearly.
+    """
+
+    values: Tensor
+    is_series: bool = True
+
+    @classmethod
+    def uniform(cls, n_axes: int) -> CoilMaps:
+        """One coil that sees everything alike."""
+        return cls(torch.ones((1,) * (n_axes + 1), dtype=torch.complex64))
+
+    @classmethod
+    def from_dense(cls, maps: Tensor | np.ndarray) -> CoilMaps:
+        """Supplied maps (C, *matrix), of any scale."""
+        values = maps if isinstance(maps, Tensor) else torch.from_numpy(np.array(maps))
+        if values.ndim not in (3, 4) or values.numel() == 0:
+            raise InputError(
+                f"The coil maps have shape {tuple(values.shape)}. "
+                "Give them as (coils, *matrix), with a 2D or 3D matrix."
+            )
+        peak = max(float(coil.abs().max().nan_to_num(np.inf, np.inf)) for coil in values)
+        if not 0 < peak < np.inf:
+            raise InputError(
+                "The coil maps are all zero or hold NaN or infinity. "
+                "Mend them, or leave them out to have them estimated."
+            )
+        return cls((values / peak).to(torch.complex64), is_series=False)
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> CoilMaps:
+        is_series = "coefficients" in arrays
+        values = np.array(arrays["coefficients" if is_series else "dense"], np.complex64)
+        return cls(torch.from_numpy(values), is_series)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {"coefficients" if self.is_series else "dense": self.values.numpy(force=True)}
+
+    def to(self, device: torch.device | str) -> CoilMaps:
+        return replace(self, values=self.values.to(device))
+
+    @property
+    def n_coils(self) -> int:
+        return len(self.values)
+
+    @property
+    def n_axes(self) -> int:
+        return self.values.ndim - 1
+
+    def dense(self, matrix: Sequence[int]) -> Tensor:
+        """(C, *matrix) complex64."""
+        return self.unnormalised(matrix) * self.normaliser(matrix)
+
+    def unnormalised(self, matrix: Sequence[int], coils: slice = slice(None)) -> Tensor:
+        """Some coils' maps (n, *matrix) before their product with `normaliser`."""
+        if not self.is_series:
+            return resize_linear(self.values[coils], matrix)
+        series = Series(self.values.shape[1:], matrix, [PERIOD] * self.n_axes)
+        return series.forward(self.values[coils])
+
+    def normaliser(self, matrix: Sequence[int]) -> Tensor:
+        """(*matrix) real: one over the root sum of squares, found one coil at a time."""
+        power = torch.zeros(tuple(matrix), device=self.values.device)
+        for coil in range(self.n_coils):
+            (values,) = self.unnormalised(matrix, slice(coil, coil + 1))
+            power.addcmul_(values.real, values.real).addcmul_(values.imag, values.imag)
+        return power.rsqrt_().nan_to_num_(posinf=0.0)
