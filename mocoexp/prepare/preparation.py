@@ -23,7 +23,8 @@ from mocoexp.prepare.density import Coverage, area_factor, density_weights, find
 from mocoexp.prepare.field_of_view import SURVEY_REACH, fit_matrix, widest_field
 from mocoexp.prepare.jsense import jsense
 from mocoexp.prepare.rows import chunks, read_rows, write_rows
-from mocoexp.prepare.timing import choose_fitted, choose_frames, is_number
+from mocoexp.prepare.settings import require_number
+from mocoexp.prepare.timing import choose_fitted, choose_frames
 
 MOST_CENTRE_SAMPLES = 2**20
 MOST_SURVEY_VOXELS = 2**18
@@ -40,7 +41,7 @@ def prepare(
     whiten: bool = True,
     max_coils: int = 20,
     auto_fov: bool = True,
-    fov_threshold: float = 0.1,
+    fov_threshold: float = 0.04,
     supplied_weights: bool = True,
     supplied_maps: bool = True,
     calibration_width: int = 24,
@@ -49,7 +50,10 @@ def prepare(
     memory_gb: float = 1.0,
 ) -> Acquisition:
     """Write the prepared scan to `folder` and open it. conf/prepare/default.yaml explains the keys."""
-    _check_settings(max_coils, fov_threshold, calibration_width, memory_gb)
+    require_number("prepare.max_coils", max_coils, 1, kind=Integral)
+    require_number("prepare.fov_threshold", fov_threshold, 0.001, 0.45)
+    require_number("prepare.calibration_width", calibration_width, 4, kind=Integral)
+    require_number("prepare.memory_gb", memory_gb, 0)
     folder = Path(folder).absolute()
     n_frames, tr_s, notes = choose_frames(scan, frames, frame_s)
     _, n_readouts, n_samples = scan.kspace.shape
@@ -130,22 +134,6 @@ def prepare(
     facts["scale"] = 1 / _bright_level(Acquisition(folder, facts))
     (folder / "acquisition.json").write_text(json.dumps(facts, default=lambda x: x.item()))
     return Acquisition.open(folder)
-
-
-def _check_settings(
-    max_coils: int, fov_threshold: float, calibration_width: int, memory_gb: float
-) -> None:
-    rules = [
-        ("max_coils", max_coils, Integral, 1, math.inf),
-        ("fov_threshold", fov_threshold, (Integral, float), 0.001, 0.45),
-        ("calibration_width", calibration_width, Integral, 4, math.inf),
-        ("memory_gb", memory_gb, (Integral, float), 0, math.inf),
-    ]
-    for name, value, kind, least, most in rules:
-        if not (is_number(value, kind) and least <= value <= most):  # type: ignore[arg-type]
-            noun = "a whole number" if kind is Integral else "a number"
-            limits = f"{least} or more" if most == math.inf else f"from {least} to {most}"
-            raise InputError(f"prepare.{name} must be {noun}, {limits}, not {value!r}.")
 
 
 def _write_kspace(folder: Path, scan: Scan, mixture: np.ndarray, fitted: np.ndarray) -> None:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from numbers import Integral, Real
+from numbers import Integral
 
 import numpy as np
 
 from mocoexp.data.scan import Scan
 from mocoexp.errors import InputError
+from mocoexp.prepare.settings import require_number
 
 DEFAULT_FRAME_S = 0.5
 
@@ -18,13 +19,14 @@ def choose_frames(
 ) -> tuple[int, float | None, list[str]]:
     """The number of frames, the time between readouts if it is known, and what was assumed."""
     n_readouts, tr_s = scan.kspace.shape[1], scan.tr_s
-    if frames is not None and not (is_number(frames, Integral) and 1 <= frames <= n_readouts):
-        raise InputError(
-            f"dataset.frames must be a whole number from 1 to the scan's {n_readouts} readouts, "
-            f"not {frames!r}."
-        )
-    if frame_s is not None and not (is_number(frame_s) and frame_s > 0):
-        raise InputError(f"dataset.frame_s must be a time above 0 s, not {frame_s!r}.")
+    if frames is not None:
+        require_number("dataset.frames", frames, 1, kind=Integral)
+        if frames > n_readouts:
+            raise InputError(
+                f"dataset.frames={frames} is more than the scan's {n_readouts} readouts. Lower it."
+            )
+    if frame_s is not None:
+        require_number("dataset.frame_s", frame_s, 1e-6)
     if scan.states is not None:
         n_states = int(scan.states.max()) + 1
         if frame_s is not None or frames not in (None, n_states):
@@ -66,8 +68,7 @@ def choose_fitted(n_readouts: int, holdout: float, seed: int) -> np.ndarray:
 
     The choice does not depend on the frames, so runs with different frame lengths share it.
     """
-    if not (is_number(holdout) and 0 <= holdout <= 0.5):
-        raise InputError(f"dataset.holdout must be a share from 0 to 0.5, not {holdout!r}.")
+    require_number("dataset.holdout", holdout, 0, 0.5)
     fitted = np.ones(n_readouts, bool)
     if holdout > 0:
         if n_readouts < 2:
@@ -76,11 +77,6 @@ def choose_fitted(n_readouts: int, holdout: float, seed: int) -> np.ndarray:
         edges = np.arange(n_held + 1) * n_readouts // n_held
         fitted[np.random.default_rng(seed % 2**63).integers(edges[:-1], edges[1:])] = False
     return fitted
-
-
-def is_number(value: object, kind: type = Real) -> bool:
-    """Whether a setting is a finite number of that kind; True and False are not."""
-    return isinstance(value, kind) and not isinstance(value, bool) and math.isfinite(value)  # type: ignore[arg-type]
 
 
 def _count_frames(n_readouts: int, readouts_per_frame: float) -> int:

@@ -1,0 +1,12 @@
+_target_: mocoexp.stages.navigator.NavigatorStage
+source: centre  # centre (of k-space), image (coarse images), belt, or time (no breathing: bins by the clock)
+bins: 8  # number of states, or a list with each state's share of the readouts
+by: amplitude  # amplitude, or phase between exhalations
+even_width: 0.5  # 0 gives bins their shares of the readouts, 1 makes them equally wide
+band_hz: [0.1, 0.8]  # rates that count as breathing, in Hz; raise the second for infants
+cluster: 0.9  # correlation above which two coils show the same motion
+flip: false  # invert the automatic choice of which way is inhalation
+remove_delay: true  # shift the signal in time to match the motion seen in coarse images
+bulk_threshold: 0.5  # shift between exhalations that is bulk motion, in breath depths; null keeps all
+most_rejected: 0.65  # if bulk motion affects a larger share of the scan, nothing is rejected
+image_s: 0.3  # time that each of the image navigator's images spans, in s

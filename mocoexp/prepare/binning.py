@@ -1,0 +1,46 @@
+"""Sorting readouts into states by the depth or the phase of breathing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mocoexp.models.breathing import REJECTED
+
+
+def breathing_phase(exhales: np.ndarray, n_readouts: int) -> np.ndarray:
+    """(readouts,) from 0 to 1 between exhalations; the first and last breaths are extended."""
+    period = float(np.median(np.diff(exhales))) if len(exhales) > 1 else n_readouts
+    knots = np.concatenate([[exhales[0] - n_readouts], exhales, [exhales[-1] + n_readouts]])
+    beyond = n_readouts / period
+    counts = np.concatenate([[-beyond], np.arange(len(exhales)), [len(exhales) - 1 + beyond]])
+    return np.interp(np.arange(n_readouts), knots, counts) % 1
+
+
+def bin_readouts(
+    position: np.ndarray, is_kept: np.ndarray, bins: int | Sequence[float], even_width: float
+) -> np.ndarray:
+    """(readouts,) states that rise with `position`, none of them empty; -1 where not kept.
+
+    bins: their number, or the share of the readouts in each.
+    even_width: from 0, which keeps those shares, to 1, which makes the bins equally wide.
+    """
+    kept = position[is_kept]
+    shares = np.ones(bins) if isinstance(bins, int) else np.array(bins, float)
+    by_count = np.quantile(kept, np.cumsum(shares)[:-1] / shares.sum())
+    by_width = np.linspace(*np.quantile(kept, [0.02, 0.98]), len(shares) + 1)[1:-1]
+    states = np.full(len(position), REJECTED)
+    edges = (1 - even_width) * by_count + even_width * by_width
+    states[is_kept] = np.unique(np.searchsorted(edges, kept), return_inverse=True)[1]
+    return states
+
+
+def states_of_frames(
+    position: np.ndarray, states: np.ndarray, n_frames: int, is_cyclic: bool
+) -> np.ndarray:
+    """(frames,): the state whose mean position is nearest to each frame's, rejected or not."""
+    points = np.exp(2j * np.pi * position) if is_cyclic else position
+    of_states = np.array([points[states == state].mean() for state in range(states.max() + 1)])
+    of_frames = points[: len(points) // n_frames * n_frames].reshape(n_frames, -1).mean(1)
+    return np.abs(of_frames[:, None] - of_states).argmin(1)

@@ -1,0 +1,157 @@
+"""Signals that move with breathing: the centre of k-space, coarse images, or a belt."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mocoexp.errors import InputError
+from mocoexp.operators.solvers import conjugate_gradient
+from mocoexp.prepare.acquisition import Acquisition
+from mocoexp.prepare.rows import chunks
+
+CENTRE_RADIUS = 1.0  # cycles per field of view
+N_IMAGE_COMPONENTS = 8
+DELAY_WIDTH = 12  # voxels
+MOST_DELAY_READOUTS = 2**14
+
+
+class Traces(NamedTuple):
+    """Channels sampled evenly in time.
+
+    values: (points, channels) real, as shares of the steady signal.
+    readouts: (points,) the readout number at the middle of each point.
+    brightness: (channels,) how each channel adds to the total signal, which falls on inhaling.
+    """
+
+    values: np.ndarray
+    readouts: np.ndarray
+    brightness: np.ndarray
+
+    def averaged(self, n_points: int) -> Traces:
+        """The means of runs of `n_points`."""
+        n_runs = max(1, len(self.values) // n_points)
+        values, readouts = (
+            part[: n_runs * n_points].reshape(n_runs, -1, *part.shape[1:]).mean(1)
+            for part in (self.values, self.readouts)
+        )
+        return Traces(values, readouts, self.brightness)
+
+
+def centre_traces(data: Acquisition) -> Traces:
+    """The centre of k-space in each coil: the parts along its mean phase, then those across it.
+
+    Readouts that are held out, or that miss the centre, are bridged by interpolation.
+    """
+    view = data.on_matrix([min(n, 8) for n in data.geometry.matrix])
+    parts = []
+    for rows in chunks(view.n_readouts, 32 * view.n_coils * view.n_samples):
+        samples = view.readouts(torch.arange(rows.start, rows.stop)[:, None])
+        radius = samples.trajectory.norm(dim=-1).masked_fill(samples.weights == 0, math.inf)
+        nearest = radius.amin(1, keepdim=True)
+        share = (radius <= nearest + 0.05) / (radius <= nearest + 0.05).sum(1, keepdim=True)
+        outermost = samples.trajectory[
+            torch.arange(len(radius)), samples.trajectory.norm(dim=-1).argmax(1)
+        ]
+        parts.append(((samples.kspace * share[:, None]).sum(-1), nearest[:, 0], outermost))
+    centre, distance, ends = (torch.cat(part).cpu().numpy() for part in zip(*parts, strict=True))
+    is_central = distance <= min(distance.min() + 0.45, CENTRE_RADIUS)
+    if is_central.sum() < 2:
+        raise InputError(
+            "The readouts do not return to the centre of k-space, so it cannot show breathing. "
+            "Use stage.navigator.source=belt or image."
+        )
+    centre = centre[is_central].astype(complex)
+    steady = centre.mean(0)
+    change = (
+        (centre - steady) * np.exp(-1j * np.angle(steady)) / np.linalg.norm(centre, axis=1).mean()
+    )
+    values = _without_direction(np.concatenate([change.real, change.imag], 1), ends[is_central])
+    readouts, known = np.arange(view.n_readouts, dtype=float), np.flatnonzero(is_central)
+    values = np.stack([np.interp(readouts, known, channel) for channel in values.T], 1)
+    brightness = np.concatenate([np.abs(steady), np.zeros(len(steady))])
+    return Traces(values, readouts, brightness).averaged(int(np.median(np.diff(known))))
+
+
+def image_traces(data: Acquisition, n_readouts: int) -> Traces:
+    """The leading components of a film of coarse images, one for each run of `n_readouts`.
+
+    Each image is fitted as a small change from the mean image, which keeps streaks out of it.
+    """
+    # About the width at which a run of spokes, helped by the coils, is fully sampled.
+    view = _coarse_view(data, int(np.clip(n_readouts ** (1 / (len(data.matrix) - 1)) * 1.5, 8, 32)))
+    index = torch.arange(view.n_readouts // n_readouts * n_readouts).reshape(-1, n_readouts)
+    mean = _fit_change(view, index.reshape(1, -1), None, 1e-3)
+    runs = chunks(len(index), 256 * view.n_coils * n_readouts * view.n_samples)
+    film = torch.cat([_fit_change(view, index[rows], mean, 0.3) for rows in runs])
+    film = (film * mean.sgn().conj()).real.flatten(1).cpu().double() / float(mean.norm())
+    courses, sizes, patterns = torch.linalg.svd(film - film.mean(0), full_matrices=False)
+    values = (courses * sizes)[:, :N_IMAGE_COMPONENTS].numpy()
+    brightness = patterns[:N_IMAGE_COMPONENTS].sum(1).numpy()
+    return Traces(values, index.double().mean(1).numpy(), brightness)
+
+
+def belt_traces(data: Acquisition) -> Traces:
+    """The scan's belt, which is taken to rise on inhaling unless its shape says otherwise."""
+    if data.belt is None:
+        raise InputError("This scan has no breathing belt. Use stage.navigator.source=centre.")
+    belt = data.belt.double().numpy()
+    values = (belt - belt.mean()) / (belt.std() or 1)
+    return Traces(values[:, None], np.arange(len(belt), dtype=float), -np.ones(1))
+
+
+def navigator_delay(data: Acquisition, signal: np.ndarray, is_kept: np.ndarray) -> float:
+    """By how many readouts a (readouts,) signal trails the largest motion in the images.
+
+    Coils and belts follow the chest wall, which lags the diaphragm. The change of a coarse image
+    with the signal, and with its slope, tells which blend of the two explains the most.
+    """
+    view = _coarse_view(data, DELAY_WIDTH)
+    kept = np.flatnonzero(is_kept)[:MOST_DELAY_READOUTS]
+    level, slope = (part[kept] - part[kept].mean() for part in (signal, np.gradient(signal)))
+    if not (level.std() > 0 and slope.std() > 0):
+        return 0.0
+    courses = torch.from_numpy(np.stack([level / level.std(), slope / slope.std()])).float()
+    index = torch.from_numpy(kept)[None]
+    samples = view.readouts(index)
+    sense = view.sense(samples)
+    residual = samples.kspace - sense.forward(_fit_change(view, index, None, 1e-3))
+    factors = courses.to(view.device).repeat_interleave(view.n_samples, 1) * samples.weights
+    changes = torch.cat([sense.adjoint(residual * factor) for factor in factors]).flatten(1)
+    # In so coarse an image, the voxels that change most are those where tissue travels farthest.
+    changes = changes / changes.abs().max().clamp(min=1e-30)
+    changes = changes * changes.abs().square().sum(0)
+    (first, mixed), (_, second) = (changes @ changes.mH).real.tolist()
+    return math.atan2(2 * mixed, first - second) / 2 * float(level.std() / slope.std())
+
+
+def _coarse_view(data: Acquisition, width: int) -> Acquisition:
+    full = data.geometry.matrix
+    return data.on_matrix([min(n, max(4, 2 * round(n * width / max(full) / 2))) for n in full])
+
+
+def _fit_change(view: Acquisition, index: Tensor, mean: Tensor | None, damping: float) -> Tensor:
+    """(B, *matrix): the damped least-squares change from `mean` that fits each group of readouts."""
+    samples = view.readouts(index)
+    sense, weights = view.sense(samples), samples.weights * (view.n_readouts / index.shape[1])
+    residual = samples.kspace
+    if mean is not None:
+        residual = residual - sense.forward(mean.expand(len(index), *view.matrix))
+    normal = sense.normal(weights)
+    right_side = sense.adjoint(weights[:, None] * residual)
+    return conjugate_gradient(lambda x: normal(x) + damping * x, right_side, iterations=8)
+
+
+def _without_direction(values: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Remove what follows the readout's direction, as gradient delays and eddy currents do."""
+    directions = ends / np.linalg.norm(ends, axis=1, keepdims=True).clip(1e-6)
+    products = (directions[:, :, None] * directions[:, None]).reshape(len(ends), -1)
+    design = np.concatenate([directions, products], 1).astype(float)
+    if len(values) < 8 * design.shape[1]:
+        return values
+    design -= design.mean(0)
+    return values - design @ np.linalg.lstsq(design, values, rcond=1e-4)[0]
