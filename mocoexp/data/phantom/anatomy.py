@@ -58,7 +58,7 @@ class Build:
             "heart": (self.left_ventricle * (1, 0, 1), (14, 8, 10)),
             "aorta": ((self.apex + 52, 0, 14), (20, 8, 8)),
             "airway": ((self.apex + 14, 0, -8), (20, 8, 8)),
-            "background": ((-156, 0, -124), (20, 80, 26)),
+            "background": ((-156, 0, -124), (20, 240, 26)),
             "diaphragm": ((self.dome + 8, 0, -self.side), (60, 14, 14)),
         }
 

@@ -1,0 +1,40 @@
+"""What fields do to tissue: whether they can be undone, and how the lung fills.
+
+Fields are (1, D, *grid) in fields of view, and pull.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from mocoexp.operators.fields import compose_fields, invert_fields, jacobian_determinant
+from mocoexp.operators.grids import resize_linear
+from mocoexp.operators.warp import warp
+
+
+def inverse_error(field: Tensor, matrix: Sequence[int]) -> np.ndarray:
+    """(*grid): how far each point lands from itself, in voxels of `matrix`, there and back again."""
+    round_trip = compose_fields(invert_fields(field), field)[0].movedim(0, -1)
+    return (round_trip * field.new_tensor(matrix)).norm(dim=-1).cpu().numpy()
+
+
+def ventilation(
+    fields: tuple[Tensor, Tensor], images: tuple[np.ndarray, np.ndarray], sigma: Sequence[float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Jacobian and the specific ventilation, from the breathed-out and breathed-in frames.
+
+    Both lie on the breathed-out image. The first is the ratio of volumes, above 1 where tissue
+    expands. The second is the signal that it loses, as a share of what is left, after smoothing by
+    `sigma` voxels; where signal is conserved it equals the first minus 1.
+    """
+    matrix = images[0].shape
+    onward = compose_fields(invert_fields(fields[1]), fields[0])
+    jacobian = resize_linear(jacobian_determinant(onward), matrix)[0].cpu().numpy()
+    returned = warp(torch.from_numpy(images[1])[None].to(onward.device), onward)[0].cpu().numpy()
+    before, after = (ndimage.gaussian_filter(image, sigma) for image in (images[0], returned))
+    return jacobian, (before - after) / np.maximum(after, 0.01 * after.max() or 1)

@@ -1,0 +1,81 @@
+"""How near a reconstruction is to a known truth."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import ndimage
+from skimage.metrics import structural_similarity
+
+from mocoexp.analysis.regions import body_mask
+
+# Keeps the figure of an exact copy finite, so that JSON can hold it.
+SMALLEST_ERROR = 1e-12
+
+
+class Fidelity:
+    """Compares magnitudes inside the body, after the one gain that best fits the whole series.
+
+    truth: (frames, *matrix). Give each frame to `add` before asking for a figure.
+    """
+
+    def __init__(self, truth: np.ndarray) -> None:
+        self.truth = truth
+        self.peak = float(np.percentile(truth, 99.9) or truth.max())
+        self.body = body_mask(truth.max(0), self.peak)
+        self._products = np.zeros((len(truth), 3))
+
+    def add(self, frame: int, magnitude: np.ndarray) -> None:
+        seen, true = magnitude[self.body].astype(float), self.truth[frame][self.body].astype(float)
+        self._products[frame] = seen @ seen, seen @ true, true @ true
+
+    @property
+    def gain(self) -> float:
+        """What the reconstruction is multiplied by to match the truth."""
+        energy, overlap, _ = self._products.sum(0)
+        return float(overlap / energy) if energy else 1.0
+
+    def frame_psnr_db(self) -> np.ndarray:
+        return -10 * np.log10(self._frame_errors())
+
+    def psnr_db(self) -> float:
+        return float(-10 * np.log10(self._frame_errors().mean()))
+
+    def ssim(self, frames: Iterable[tuple[int, np.ndarray]]) -> float:
+        """The mean over the given (frame, magnitude) pairs."""
+        width = min(7, (min(self.body.shape) - 1) | 1)
+        if width < 3:
+            return float("nan")
+        scores = []
+        for frame, magnitude in frames:
+            _, local = structural_similarity(
+                self.truth[frame],
+                self.gain * magnitude,
+                win_size=width,
+                data_range=self.peak,
+                full=True,
+            )
+            scores.append(local[self.body].mean())
+        return float(np.mean(scores))
+
+    def _frame_errors(self) -> np.ndarray:
+        squares = self._products @ (self.gain**2, -2 * self.gain, 1)
+        return np.maximum(squares / (self.body.sum() * self.peak**2), SMALLEST_ERROR)
+
+
+def to_template(points: np.ndarray, displacement: np.ndarray) -> np.ndarray:
+    """Where (D, N) voxel indices of a frame lie in the template; displacement is (D, *matrix)."""
+    shifts = [
+        ndimage.map_coordinates(part, points, order=1, mode="nearest") for part in displacement
+    ]
+    return points + np.array(shifts)
+
+
+def wander_mm(tracks: np.ndarray, voxel_mm: tuple[float, ...]) -> float:
+    """The mean distance of (frames, D, points) voxel indices from their mean over time.
+
+    Tissue that perfect fields map to the template stands still, whichever pose that template has.
+    """
+    offsets = (tracks - tracks.mean(0)) * np.array(voxel_mm)[:, None]
+    return float(np.linalg.norm(offsets, axis=1).mean())

@@ -1,0 +1,133 @@
+"""The measures of a run's images and fields."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mocoexp.analysis import deformation, quality, views
+from mocoexp.analysis.fidelity import wander_mm
+from mocoexp.analysis.preview import PreviewRecorder
+from mocoexp.analysis.regions import (
+    pool,
+)
+from mocoexp.analysis.study import Study
+
+N_SSIM_FRAMES = 10
+VENTILATION_SMOOTHING_MM = 4.0
+
+
+def measure_fidelity(study: Study) -> None:
+    series, fidelity, traces = study.series, study.fidelity, study.traces
+    study.record(flicker=traces.flicker.value())
+    study.found.previews["run"] = traces.preview.finish(fidelity.gain if fidelity else 1.0)
+    if fidelity is None:
+        return
+    ssim = fidelity.ssim((t, series.magnitude(t)) for t in series.spread(N_SSIM_FRAMES))
+    by_frame = fidelity.frame_psnr_db()
+    study.record(psnr_db=fidelity.psnr_db(), worst_frame_psnr_db=by_frame.min(), ssim=ssim)
+    study.plot("PSNR, dB", {"each frame": by_frame})
+    recorder = PreviewRecorder(study.geometry)
+    for frame in recorder.frames:
+        recorder.add(frame, fidelity.truth[frame])
+    study.found.previews["truth"] = recorder.finish()
+    if study.tracks is not None and study.geometry.voxel_mm is None:
+        study.skip("motion error", "the voxel size is unknown; give dataset.voxel_mm")
+    elif study.tracks is not None and study.geometry.voxel_mm is not None:
+        study.record(motion_mm=wander_mm(study.tracks, study.geometry.voxel_mm))
+        if traces.mapped_tracks:
+            mapped = np.array(traces.mapped_tracks)
+            study.record(motion_error_mm=wander_mm(mapped, study.geometry.voxel_mm))
+
+
+def measure_still_image(study: Study, frame: int) -> None:
+    image = study.series.magnitude(frame)
+    study.found.pictures[f"Frame {frame}"] = views.montage(image, study.geometry)
+    if image.ndim == 3:
+        study.found.pictures["Maximum-intensity projection"] = views.projections(
+            image, study.geometry
+        )
+    noise = quality.noise_level(image, study.body, study.boxes.get("background"))
+    if not study.traces.means:
+        study.skip("apparent SNR or uptake", "analysis.regions names no tissue")
+    elif noise == 0:
+        study.skip("apparent SNR", "no noise is seen outside the body")
+    else:
+        study.record(**quality.apparent_snr(image, study.boxes, noise))
+    if (
+        study.diaphragm is None
+        or len(lines := study.diaphragm.window(image)) < 4
+        or not lines.any()
+    ):
+        return study.skip(
+            "edge sharpness", "no diaphragm was found; give analysis.regions.diaphragm"
+        )
+    step, unit = study.series.spacing[study.diaphragm.axis], study.series.unit.removesuffix("s")
+    derivative, sharpness = quality.maximum_derivative(lines), quality.logistic_sharpness(lines)
+    study.record(**{f"maximum_derivative_per_{unit}": derivative / step})
+    study.record(**{f"edge_sharpness_per_{unit}": sharpness / step})
+    study.found.pictures["Where the diaphragm was measured"] = _outlined(study, image)
+    return None
+
+
+def measure_uptake(study: Study, frame: int) -> None:
+    means = {name: np.array(values) for name, values in study.traces.means.items()}
+    if means and study.traces.motion:
+        means = study.series.uptake({name: study.boxes[name] for name in means}, frame)
+    if means:
+        study.plot("Uptake", means)
+
+
+def measure_fields(study: Study, breathed_out: int, breathed_in: int | None) -> None:
+    series, traces, motion = study.series, study.traces, study.series.movie.motion
+    if motion is None:
+        return
+    if own := {name: x.detach().cpu().numpy() for name, x in motion.signals().items()}:
+        study.plot("Signals of the motion model", own)
+    least = np.array(traces.least_jacobians)
+    study.record(min_jacobian=least.min(), folded_share=float(np.mean(traces.folded_shares)))
+    study.plot("Smallest Jacobian determinant", {"each frame": least})
+    inside = pool(study.body, series.field_grid) > 0
+    hardest = {int(least.argmin()), int(np.square(traces.motion).sum((1, 2)).argmax())}
+    errors = [
+        deformation.inverse_error(series.field(t), study.geometry.matrix)[inside] for t in hardest
+    ]
+    study.record(inverse_error_voxels=max(error.mean() for error in errors))
+    study.record(inverse_error_max_voxels=max(error.max() for error in errors))
+    if breathed_in is None or breathed_in == breathed_out:
+        return study.skip("ventilation", "no breath was found")
+    sigma = (
+        np.maximum(VENTILATION_SMOOTHING_MM / series.spacing, 1)
+        if study.geometry.voxel_mm
+        else series.spacing
+    )
+    jacobian, specific = deformation.ventilation(
+        (series.field(breathed_out), series.field(breathed_in)),
+        (series.magnitude(breathed_out), series.magnitude(breathed_in)),
+        sigma.tolist(),
+    )
+    for title, values, centre in (
+        ("Jacobian ventilation", jacobian, 1),
+        ("Specific ventilation", specific, 0),
+    ):
+        study.found.pictures[title] = views.montage(
+            np.where(study.body, values, centre), study.geometry
+        )
+        study.found.scales[title] = (centre, 0.4)
+    if lung := study.boxes.get("lung"):
+        study.record(
+            lung_jacobian=jacobian[lung].mean(), lung_specific_ventilation=specific[lung].mean()
+        )
+    return None
+
+
+def _outlined(study: Study, image: np.ndarray) -> np.ndarray:
+    """The slices through the diaphragm's box, dimmed outside it."""
+    assert study.diaphragm is not None
+    box, marked = study.diaphragm.box, 0.45 * image
+    marked[box] = image[box]
+    middle = [
+        ((side.start + side.stop) // 2 - n // 2) / n
+        for side, n in zip(box, image.shape, strict=True)
+    ]
+    cuts = [plane.cut(marked, middle[plane.across or 0]) for plane in views.planes(study.geometry)]
+    return views.join_planes(cuts, study.geometry)

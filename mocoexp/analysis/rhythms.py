@@ -1,0 +1,185 @@
+"""The breath and the heartbeat of a run, from its traces."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import ndimage
+
+from mocoexp.analysis import signals, views
+from mocoexp.analysis.regions import Box, Diaphragm
+from mocoexp.analysis.series import Series, Traces
+from mocoexp.analysis.study import Study
+
+MIN_FRAMES = 4
+MIN_BEATS = 4
+# Motion below this many voxels is rounding, not a rhythm.
+LEAST_MOTION = 0.01
+# The heart's window, as a share of each side of the field of view.
+HEART_WINDOW = 0.3
+
+
+def measure_breathing(study: Study, belt: np.ndarray | None) -> np.ndarray | None:
+    """The run's best breathing signal: that of its fields, or else of its images."""
+    series, frame_s = study.series, study.geometry.frame_s
+    found = breathing_signals(series, study.traces, study.diaphragm)
+    if not found:
+        few = series.n_frames < MIN_FRAMES
+        study.skip("breathing signal", "there are too few frames" if few else "no motion is seen")
+        return None
+    best = next(iter(found.values()))
+    curves = {f"from the {source}": values for source, values in found.items()}
+    compared = {"": best}
+    if "images" in found:
+        windows = np.array(study.traces.windows)
+        likeness = signals.window_correlation(windows, int(found["images"].argmin()))
+        compared |= {"_images": found["images"], "_window": -likeness}
+        study.plot("Windowed correlation at the diaphragm", {"with the emptiest lung": likeness})
+        study.found.pictures["Diaphragm over time"] = views.resample(windows.mean(2).T, (128, 512))
+    if study.true_breathing is not None:
+        curves["truth"] = study.true_breathing - np.percentile(study.true_breathing, 5)
+        for suffix, values in compared.items():
+            agreement = float(signals.correlation(values, study.true_breathing))
+            study.record(**{f"breathing_correlation{suffix}": agreement})
+    if belt is not None and np.isfinite(belt).all() and np.ptp(belt) > 0:
+        trace = signals.per_frame(belt, series.n_frames)
+        agreement = float(signals.correlation(best, trace))
+        # Belts have no unit, and no agreed sign.
+        scale = math.copysign(best.std() / (trace.std() or 1), agreement)
+        curves["belt, rescaled"] = best.mean() + scale * (trace - trace.mean())
+        study.record(belt_correlation=abs(agreement))
+    study.plot(f"Breathing, {series.unit}", curves)
+    study.record(**{f"breathing_depth_{series.unit}": np.percentile(best, 95)})
+    if frame_s is None:
+        study.skip("breathing rate", "the frame time is unknown; give dataset.tr_s")
+    elif frame_s > 1.5 or frame_s * series.n_frames < 6:
+        study.skip("breathing rate", "it needs 6 s of frames of at most 1.5 s")
+    else:
+        rate_hz, _ = signals.peak_rate(best, frame_s, signals.BREATHING_BAND_HZ)
+        study.record(breaths_per_minute=60 * rate_hz)
+        _plot_spectra(study, "Breathing spectrum", found, frame_s)
+    return best
+
+
+def measure_heartbeat(
+    study: Study, breathing: np.ndarray | None, band_hz: tuple[float, float], pass_hz: float
+) -> None:
+    frame_s = study.geometry.frame_s
+    if frame_s is None:
+        return study.skip("heart rate", "the frame time is unknown; give dataset.tr_s")
+    duration_s, longest_s = frame_s * study.series.n_frames, 0.5 / band_hz[1]
+    if frame_s > longest_s * 1.001 or duration_s * band_hz[0] < MIN_BEATS:
+        need = f"{MIN_BEATS / band_hz[0]:.0f} s of frames of at most {longest_s:.2g} s"
+        return study.skip("heart rate", f"it needs {need}")
+    found = heart_signals(study.series, study.traces, breathing, study.boxes.get("heart"), band_hz)
+    rates = {source: signals.peak_rate(x, frame_s, band_hz) for source, x in found.items()}
+    clear = {source: hz for source, (hz, share) in rates.items() if share >= signals.RHYTHM_SHARE}
+    if found:
+        _plot_spectra(
+            study, "Heart spectrum", {s: x / (x.std() or 1) for s, x in found.items()}, frame_s
+        )
+    if not clear:
+        return study.skip("heart rate", "no rhythm stands out in analysis.heart_band_hz")
+    rate_hz = next(iter(clear.values()))
+    study.record(
+        heart_rate_bpm=60 * rate_hz, heart_rate_images_bpm=60 * clear.get("images", np.nan)
+    )
+    if study.truth is not None and study.truth.heart_hz is not None:
+        study.record(heart_rate_error_bpm=60 * abs(rate_hz - study.truth.heart_hz))
+    # A band narrower than the scan's own resolution would hold next to nothing.
+    half = max(pass_hz / 2, 1 / duration_s)
+    beats = {
+        s: signals.band_pass(found[s], frame_s, (hz - half, hz + half)) for s, hz in clear.items()
+    }
+    study.plot(
+        "Heartbeat, band-passed",
+        {f"from the {s}": x / np.abs(x).max() for s, x in beats.items()},
+    )
+    return None
+
+
+def breathing_signals(
+    series: Series, traces: Traces, diaphragm: Diaphragm | None
+) -> dict[str, np.ndarray]:
+    """Those of "fields" and "images" that move, in the series' unit, rising on a breath in."""
+    found = {}
+    if series.n_frames < MIN_FRAMES:
+        return found
+    if traces.motion:
+        motion = np.array(traces.motion)
+        places = traces.probes * series.spacing[:, None]
+        # A bulk move shifts the diaphragm too, but only a breath changes the body's shape.
+        course = signals.principal_signal(signals.without_rigid(motion, places))
+        if course.std() < LEAST_MOTION * series.spacing.min():
+            course = signals.principal_signal(motion)
+        if course.std() >= LEAST_MOTION * series.spacing.min():
+            found["fields"] = _as_excursion(course, motion, diaphragm)
+    if diaphragm is not None and len(traces.windows[0]) >= 4:
+        shift = signals.window_shift(np.array(traces.windows))
+        if shift.std() >= LEAST_MOTION:
+            found["images"] = shift * series.spacing[diaphragm.axis]
+    return {source: values - np.percentile(values, 5) for source, values in found.items()}
+
+
+def _as_excursion(
+    course: np.ndarray, motion: np.ndarray, diaphragm: Diaphragm | None
+) -> np.ndarray:
+    """A time course, scaled to the travel of the tissue that follows it furthest."""
+    loads = np.tensordot(course, motion, 1) / (course @ course)
+    if diaphragm is None:
+        # People rest longest after breathing out.
+        return course * np.percentile(np.abs(loads).max(0), 98) * np.copysign(1, (course**3).sum())
+    low, high = np.percentile(diaphragm.sign * loads[diaphragm.axis], (2, 98))
+    return course * (high if high >= -low else low)
+
+
+def heart_signals(
+    series: Series,
+    traces: Traces,
+    breathing: np.ndarray | None,
+    heart: Box | None,
+    band_hz: tuple[float, float],
+) -> dict[str, np.ndarray]:
+    """Those of "fields" and "images" that change in the band, with the breath taken out."""
+    frame_s = series.geometry.frame_s
+    assert frame_s is not None
+    depth = np.zeros(series.n_frames) if breathing is None else breathing
+
+    def beating(values: np.ndarray) -> np.ndarray:
+        flat = signals.without_breathing(values.reshape(len(values), -1), depth)
+        return signals.band_pass(flat, frame_s, band_hz).reshape(values.shape)
+
+    found = {}
+    if traces.motion:
+        course = signals.principal_signal(beating(np.array(traces.motion)))
+        if course.std() >= LEAST_MOTION * series.spacing.min():
+            found["fields"] = course
+
+    thumbnails = np.array(traces.thumbnails)
+    sizes = np.array(thumbnails.shape[1:])
+    pulsing = beating(thumbnails)
+    if heart is None:
+        power = ndimage.uniform_filter(pulsing.var(0), np.ceil(sizes * HEART_WINDOW / 2))
+        centre = np.array(np.unravel_index(power.argmax(), power.shape))
+    else:
+        middle = np.array([(side.start + side.stop) / 2 for side in heart])
+        centre = (middle * sizes / series.geometry.matrix).astype(int)
+    halves = np.ceil(sizes * HEART_WINDOW / 2).astype(int)
+    window = (slice(None), *map(slice, np.maximum(centre - halves, 0), centre + halves + 1))
+    if pulsing[window].std() > 1e-4 * thumbnails.max():
+        # A reference in mid beat would be passed twice a beat, and double the rate.
+        extreme = int(np.abs(signals.principal_signal(pulsing[window])).argmax())
+        likeness = signals.window_correlation(thumbnails[window], extreme)
+        found["images"] = signals.without_breathing(likeness, depth)
+    return found
+
+
+def _plot_spectra(
+    study: Study, title: str, found: Mapping[str, np.ndarray], frame_s: float
+) -> None:
+    for source, values in found.items():
+        frequencies, amplitudes = signals.spectrum(values, frame_s)
+        study.found.abscissae[title] = ("frequency, Hz", frequencies[::4])
+        study.found.curves.setdefault(title, {})[f"from the {source}"] = amplitudes[::4]

@@ -1,0 +1,160 @@
+"""A movie as the analysis reads it, and the one pass that gathers what the measures need."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mocoexp.analysis.fidelity import Fidelity, to_template
+from mocoexp.analysis.preview import PreviewRecorder
+from mocoexp.analysis.quality import NOT_TISSUE, Flicker
+from mocoexp.analysis.regions import Box, Diaphragm, body_mask, pool
+from mocoexp.analysis.views import white_level
+from mocoexp.data.geometry import Geometry
+from mocoexp.models.movie import Movie
+from mocoexp.operators.fields import jacobian_determinant
+from mocoexp.operators.grids import positions, resize_linear
+from mocoexp.operators.warp_torch import sample_linear, voxel_indices
+
+N_SURVEY_PAIRS = 6
+HALF_BREATH_S = 1.5
+N_THUMBNAIL_VOXELS = 6000
+N_PROBES = 1500
+GOLDEN_STEP = (math.sqrt(5) - 1) / 2
+
+
+class Series:
+    """Magnitudes and fields on the output grid, computed when asked for and never kept."""
+
+    def __init__(self, movie: Movie, geometry: Geometry) -> None:
+        self.movie, self.geometry = movie, geometry
+        self.n_frames = geometry.n_frames
+        self.spacing = np.array(geometry.voxel_mm or [1.0] * len(geometry.matrix))
+        self.unit = "mm" if geometry.voxel_mm else "voxels"
+        # On a large matrix, a grid finer than the control points shows nothing new of a field.
+        control = movie.motion.grid if movie.motion else geometry.matrix
+        sizes = zip(geometry.matrix, control, strict=True)
+        self.field_grid = tuple(min(n, max(m, 96)) for n, m in sizes)
+
+    def magnitude(self, frame: int) -> np.ndarray:
+        image = self.movie.frame(frame, self.geometry.matrix, self.geometry.reach)
+        return image.abs().cpu().numpy()
+
+    def field(self, frame: int) -> Tensor:
+        """(1, D, *field_grid) in fields of view. The movie must have motion."""
+        displacement = self.movie.displacement(frame, self.field_grid)
+        assert displacement is not None
+        sizes = displacement.new_tensor(self.field_grid).reshape(-1, *[1] * len(self.field_grid))
+        return (displacement / sizes)[None]
+
+    def spread(self, count: int, before: int | None = None) -> list[int]:
+        """Up to `count` frames, spaced unevenly so that they cannot keep step with the breath."""
+        n_frames = before or self.n_frames
+        if n_frames <= count:
+            return list(range(n_frames))
+        return sorted({int(index * GOLDEN_STEP % 1 * n_frames) for index in range(count)})
+
+    def survey(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """From a few frames: the mean image, its mean change over half a breath, and the body."""
+        frame_s = self.geometry.frame_s or 0.5
+        lag = min(max(1, round(HALF_BREATH_S / frame_s)), self.n_frames // 2)
+        starts = self.spread(N_SURVEY_PAIRS, self.n_frames - lag)
+        mean, change = np.zeros((2, *self.geometry.matrix), np.float32)
+        for start in starts:
+            first, second = self.magnitude(start), self.magnitude(start + lag)
+            mean += (first + second) / (2 * len(starts))
+            change += np.abs(first - second) / len(starts)
+        return mean, change, body_mask(mean, white_level(mean))
+
+    def uptake(self, boxes: Mapping[str, Box], reference: int) -> dict[str, np.ndarray]:
+        """The signal over time of the tissue that fills each box in the reference frame.
+
+        It is read from the images before they are warped, so the movie must have motion.
+        """
+        movie, matrix = self.movie, self.geometry.matrix
+        seen = positions(matrix, movie.device)[None]
+        sources = seen + resize_linear(self.field(reference), matrix)
+        curves: dict[str, list[float]] = {name: [] for name in boxes}
+        for time in torch.arange(self.n_frames, device=movie.device)[:, None] + 0.5:
+            image = movie.images(time)
+            shading = None if movie.shading is None else movie.shading(time)
+            for name, box in boxes.items():
+                values = _magnitudes_at(image, sources[(..., *box)])
+                if shading is not None:
+                    values = values * _magnitudes_at(shading, seen[(..., *box)])
+                curves[name].append(float(values.mean()))
+        return {name: np.array(curve) for name, curve in curves.items()}
+
+
+def _magnitudes_at(image: Tensor, points: Tensor) -> Tensor:
+    parts = torch.view_as_real(image.resolve_conj()) if image.is_complex() else image[..., None]
+    indices = voxel_indices(points, image.shape[1:])
+    return sample_linear(parts.movedim(-1, 1), indices, "border").norm(dim=1)
+
+
+@dataclass
+class Traces:
+    """Small things kept of every frame. A list stays empty when the scan cannot fill it.
+
+    windows: the diaphragm's. thumbnails: very coarse images. means: of each tissue's box.
+    probes: (D, N) voxels spread over the body. motion: how far tissue has moved at each of them,
+    in the series' unit. mapped_tracks: the truth's tracks, taken to the template.
+    """
+
+    flicker: Flicker
+    preview: PreviewRecorder
+    probes: np.ndarray
+    windows: list[np.ndarray] = field(default_factory=list)
+    thumbnails: list[np.ndarray] = field(default_factory=list)
+    means: dict[str, list[float]] = field(default_factory=dict)
+    motion: list[np.ndarray] = field(default_factory=list)
+    mapped_tracks: list[np.ndarray] = field(default_factory=list)
+    least_jacobians: list[float] = field(default_factory=list)
+    folded_shares: list[float] = field(default_factory=list)
+
+
+def gather(
+    series: Series,
+    body: np.ndarray,
+    boxes: Mapping[str, Box],
+    diaphragm: Diaphragm | None,
+    fidelity: Fidelity | None,
+    tracks: np.ndarray | None,
+) -> Traces:
+    """Stream every frame once."""
+    matrix = series.geometry.matrix
+    inside = np.flatnonzero(body)
+    chosen = np.random.default_rng(0).choice(inside, min(N_PROBES, len(inside)), replace=False)
+    probes = np.array(np.unravel_index(np.sort(chosen), matrix))
+    traces = Traces(Flicker(body), PreviewRecorder(series.geometry), probes)
+    shrink = min(1, (N_THUMBNAIL_VOXELS / math.prod(matrix)) ** (1 / len(matrix)))
+    thumbnail = [max(1, round(n * shrink)) for n in matrix]
+
+    for frame in range(series.n_frames):
+        magnitude, displacement = series.magnitude(frame), None
+        traces.flicker.add(magnitude)
+        traces.thumbnails.append(pool(magnitude, thumbnail))
+        if fidelity is not None:
+            fidelity.add(frame, magnitude)
+        if diaphragm is not None:
+            traces.windows.append(diaphragm.window(magnitude))
+        for name, box in boxes.items():
+            if name not in NOT_TISSUE:
+                traces.means.setdefault(name, []).append(float(magnitude[box].mean()))
+        if series.movie.motion is not None:
+            fields = series.field(frame)
+            jacobian = jacobian_determinant(fields)
+            traces.least_jacobians.append(float(jacobian.min()))
+            traces.folded_shares.append(float((jacobian <= 0).sum()) / jacobian.numel())
+            displacement = resize_linear(fields, matrix)[0].cpu().numpy()
+            displacement *= np.array(matrix, np.float32).reshape(-1, *[1] * len(matrix))
+            traces.motion.append(-displacement[(slice(None), *probes)] * series.spacing[:, None])
+            if tracks is not None:
+                traces.mapped_tracks.append(to_template(tracks[frame], displacement))
+        traces.preview.add(frame, magnitude, displacement)
+    return traces

@@ -1,0 +1,86 @@
+"""One run under analysis: what was gathered from its frames, and what has been found so far."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from mocoexp.analysis import signals
+from mocoexp.analysis.fidelity import Fidelity
+from mocoexp.analysis.regions import (
+    Box,
+    Region,
+    find_diaphragm,
+    orient_diaphragm,
+    place,
+)
+from mocoexp.analysis.series import Series, gather
+from mocoexp.analysis.store import Findings
+from mocoexp.data.scan import Truth
+
+log = logging.getLogger(__name__)
+
+
+class Study:
+    """Streams a series once. Each family of measures then adds to `found`."""
+
+    def __init__(self, series: Series, truth: Truth | None, regions: dict[str, Region]) -> None:
+        self.series, self.geometry, self.truth = series, series.geometry, truth
+        self.found = Findings(frame_s=self.geometry.frame_s)
+        self.boxes = self._place((truth.regions if truth else {}) | regions)
+        self.mean, change, self.body = series.survey()
+        if "diaphragm" in self.boxes:
+            self.diaphragm = orient_diaphragm(self.boxes["diaphragm"], self.mean, self.geometry)
+        else:
+            self.diaphragm = find_diaphragm(self.mean, change, self.body, self.geometry)
+
+        self.fidelity = self.tracks = self.true_breathing = None
+        if truth is not None:
+            shape = (series.n_frames, *self.geometry.matrix)
+            if truth.images.shape != shape:
+                self.skip("PSNR and SSIM", f"the truth is {truth.images.shape}, the run {shape}")
+            elif not truth.images.any():
+                self.skip("PSNR and SSIM", "the truth is empty")
+            else:
+                self.fidelity, self.tracks = Fidelity(truth.images), truth.tracks
+            if truth.breathing is not None and np.ptp(truth.breathing) > 0:
+                self.true_breathing = signals.per_frame(truth.breathing, series.n_frames)
+        self.traces = gather(
+            series, self.body, self.boxes, self.diaphragm, self.fidelity, self.tracks
+        )
+
+    def skip(self, what: str, why: str) -> None:
+        self.found.notes.append(f"No {what}: {why}.")
+        log.info(self.found.notes[-1])
+
+    def record(self, **metrics: float) -> None:
+        self.found.metrics |= {name: float(x) for name, x in metrics.items() if math.isfinite(x)}
+
+    def plot(self, title: str, curves: Mapping[str, np.ndarray]) -> None:
+        """Curves that span the scan, with any number of points each."""
+        frame_s, n_points = self.geometry.frame_s, max(map(len, curves.values()))
+        times = (np.arange(n_points) + 0.5) * self.series.n_frames / n_points
+        if n_points > 1:
+            self.found.abscissae[title] = (
+                ("time, s", times * frame_s) if frame_s else ("frame", times - 0.5)
+            )
+            self.found.curves[title] = {
+                label: np.asarray(values, np.float32)[np.arange(n_points) * len(values) // n_points]
+                for label, values in curves.items()
+            }
+
+    def _place(self, regions: dict[str, Region]) -> dict[str, Box]:
+        if self.geometry.voxel_mm is None:
+            if regions:
+                self.skip("regions", "the voxel size is unknown; give dataset.voxel_mm")
+            return {}
+        boxes = {}
+        for name, region in regions.items():
+            if box := place(region, self.geometry.matrix, self.geometry.voxel_mm):
+                boxes[name] = box
+            else:
+                self.skip(f"region {name}", "it lies outside the field of view")
+        return boxes
