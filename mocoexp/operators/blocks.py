@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mocoexp.errors import InputError
+from mocoexp.operators import blocks_cpu
 
 
 class BlockLayout:
@@ -61,7 +62,46 @@ def synthesise(spatial: Tensor, temporal: Tensor, layout: BlockLayout) -> Tensor
     spatial: (*channels, rank, *count, *block). temporal: (B, *channels, rank, *count).
     Both real or both complex; nothing is conjugated. Differentiable in both.
     """
+    if blocks_cpu.suits_kernels(spatial, temporal):
+        return blocks_cpu.synthesise(spatial, temporal, layout)
     return synthesise_torch(spatial, temporal, layout)
+
+
+@torch.no_grad()
+def add_blocks(image: Tensor, spatial: Tensor, weights: Tensor, layout: BlockLayout) -> None:
+    """Add one time's rank-1 blocks to a contiguous image in place.
+
+    image: (*matrix). spatial: (*count, *block). weights: (*count). All complex.
+    """
+    if blocks_cpu.suits_kernels(spatial, weights):
+        blocks_cpu.add_blocks(image, spatial, weights, layout)
+    else:
+        image += synthesise_torch(spatial[None], weights[None, None], layout)[0]
+
+
+@torch.no_grad()
+def sweep_blocks(
+    image: Tensor,
+    spatial: Tensor,
+    layout: BlockLayout,
+    keep: Tensor | None = None,
+    push: Tensor | None = None,
+) -> Tensor:
+    """Both halves of a factor update, in one read of the spatial factor.
+
+    With e the windowed blocks of the image, this returns the sum of e * conj(spatial) over each
+    block, (*count). Given real `keep` and complex `push`, both (*count), it then replaces
+    `spatial` by keep * spatial + push * e.
+    """
+    if blocks_cpu.suits_kernels(spatial, image):
+        return blocks_cpu.sweep_blocks(image, spatial, layout, keep, push)
+    n_axes = len(layout.matrix)
+    blocks = extract_blocks(image, layout) * layout.window(image.device)
+    overlaps = torch.linalg.vecdot(spatial.flatten(n_axes), blocks.flatten(n_axes))
+    if keep is not None and push is not None:
+        per_voxel = (..., *[None] * n_axes)
+        spatial.mul_(keep[per_voxel]).addcmul_(push[per_voxel], blocks)
+    return overlaps
 
 
 def synthesise_torch(spatial: Tensor, temporal: Tensor, layout: BlockLayout) -> Tensor:

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from mocoexp.operators.grids import resize_linear
-from mocoexp.operators.kernels.stencils import LANES
+from mocoexp.operators.kernels.lanewise import LANES
+from mocoexp.operators.kernels.tensors import as_array, in_cpu_memory, three_axes
 from mocoexp.operators.kernels.threads import follow_torch_threads
 from mocoexp.operators.kernels.warp import pull, push
 
@@ -20,28 +21,19 @@ Shape = tuple[int, ...]
 
 
 def suits_kernels(images: Tensor, fields: Tensor, image_matrix: Sequence[int], order: int) -> bool:
-    """Single precision in real CPU memory, and an image no smaller than the stencil."""
-    return (
-        all(
-            tensor.is_cpu and type(tensor) in (Tensor, torch.nn.Parameter)
-            for tensor in (images, fields)
-        )
-        and images.dtype in (torch.complex64, torch.float32)
-        and fields.dtype == torch.float32
-        and len(image_matrix) in (2, 3)
-        and min(image_matrix) > order
-    )
+    """The image must be no smaller than the stencil."""
+    return in_cpu_memory(images, fields) and min(image_matrix) > order
 
 
 def warp_cpu(images: Tensor, fields: Tensor, matrix: Shape, order: int) -> Tensor:
     """The same as `warp.warp`."""
-    warped = _Pull.apply(_volumes(images), _rows(fields, matrix), _three(matrix), order)
+    warped = _Pull.apply(_volumes(images), _rows(fields, matrix), three_axes(matrix), order)
     return _like(warped, images, matrix)
 
 
 def warp_adjoint_cpu(values: Tensor, fields: Tensor, image_matrix: Shape, order: int) -> Tensor:
     """The same as `warp.warp_adjoint`, without autograd."""
-    images = torch.zeros(len(values), *_three(image_matrix), dtype=torch.complex64)
+    images = torch.zeros(len(values), *three_axes(image_matrix), dtype=torch.complex64)
     _push(_volumes(values), images, _rows(fields, values.shape[1:]), order, images, False)
     return _like(images, values, image_matrix)
 
@@ -54,7 +46,7 @@ class _Pull(torch.autograd.Function):
         out = images.new_empty(max(len(images), len(rows)), *matrix)
         places = _places(matrix, images.shape[1:], rows.shape[2:4])
         bounds = _bounds(matrix[0], follow_torch_threads())
-        pull(_array(images), _array(rows), places, out.numpy(), bounds, *_taps(rows, order))
+        pull(as_array(images), as_array(rows), places, out.numpy(), bounds, *_taps(rows, order))
         return out
 
     @staticmethod
@@ -82,11 +74,11 @@ def _push(
     n_slabs = len(bounds) - 1
     shifted = rows.new_zeros(n_items * wants_rows, n_axes, n_planes + 2 * n_slabs - 2, *plane)
     push(
-        _array(values),
-        _array(images),
-        _array(rows),
+        as_array(values),
+        as_array(images),
+        as_array(rows),
         places,
-        _array(images[:0] if to_images is None else to_images),
+        as_array(images[:0] if to_images is None else to_images),
         shifted.numpy(),
         bounds,
         *_taps(rows, order),
@@ -143,18 +135,12 @@ def _taps(rows: Tensor, order: int) -> tuple[Shape, Shape]:
     return taps, taps if rows.shape[1] == 3 else (0,)
 
 
-def _three(matrix: Shape) -> Shape:
-    return tuple(matrix) if len(matrix) == 3 else (matrix[0], 1, matrix[1])
-
-
 def _volumes(images: Tensor) -> Tensor:
-    return images.to(torch.complex64).reshape(len(images), *_three(images.shape[1:])).contiguous()
+    return (
+        images.to(torch.complex64).reshape(len(images), *three_axes(images.shape[1:])).contiguous()
+    )
 
 
 def _like(volumes: Tensor, images: Tensor, matrix: Shape) -> Tensor:
     volumes = volumes.reshape(len(volumes), *matrix)
     return volumes if images.is_complex() else volumes.real.contiguous()
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().resolve_conj().resolve_neg().contiguous().numpy()

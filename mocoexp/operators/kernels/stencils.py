@@ -21,6 +21,7 @@ from numba import njit
 from numba.extending import overload
 
 from mocoexp.operators.kernels.lanewise import (
+    LANES,
     add_pairs,
     append_index,
     floor,
@@ -30,7 +31,7 @@ from mocoexp.operators.kernels.lanewise import (
 )
 from mocoexp.operators.kernels.simd import broadcast, fma, load, store
 
-LANES = 16
+
 SLOPES, PRODUCTS, AXIS = 4 * LANES, 8 * LANES, 16 * LANES
 FIRST_TAPS = 3 * AXIS
 TILE = FIRST_TAPS + LANES
