@@ -17,6 +17,7 @@ import mocoexp.models
 from mocoexp.data.atomic import atomic_path
 from mocoexp.data.geometry import Geometry
 from mocoexp.errors import InputError
+from mocoexp.models.extreme_file import is_extreme_file, read_extreme_file
 from mocoexp.models.movie import Movie
 from mocoexp.models.storage import read_model, write_model
 
@@ -70,6 +71,8 @@ class Result:
         file_path = path / "result.h5" if path.is_dir() else path
         if not file_path.is_file():
             raise InputError(f"{file_path} does not exist. Give the folder of a finished run.")
+        if is_extreme_file(file_path):
+            return cls(*read_extreme_file(file_path))
         register_models()
         try:
             with h5py.File(file_path, "r") as file:
@@ -105,6 +108,11 @@ class Result:
         if not -len(self) <= index < len(self):
             raise IndexError(f"There is no frame {index} among {len(self)}.")
         return index % len(self)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """The result in a run's folder, in a `result.h5`, or in Extreme MRI's own `img.h5`."""
+    return Result.open(path)
 
 
 def register_models() -> None:

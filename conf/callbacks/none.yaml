@@ -1,0 +1,2 @@
+# No Lightning callbacks beyond the built-in progress, curves, snapshots and checkpoints.
+{}

@@ -1,0 +1,2 @@
+# Event files in the run's folder. View them with: tensorboard --logdir outputs
+_target_: mocoexp.tracking.tensorboard.TensorBoardTracker

@@ -1,0 +1,101 @@
+"""Objects from their settings, with the arguments checked against each signature first."""
+
+from __future__ import annotations
+
+import inspect
+import json
+import sys
+import typing
+from collections.abc import Callable, Iterator, Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import hydra.utils
+import pydantic
+from hydra.errors import InstantiationException
+
+from mocoexp.errors import InputError
+
+
+def build(node: Mapping[str, Any], where: str) -> Any:
+    """The object that a node with a `_target_` describes. `where` is its key, for messages."""
+    check_node(node, where)
+    try:
+        return hydra.utils.instantiate(dict(node), _convert_="all")
+    except InstantiationException as error:
+        cause = error.__cause__ or error
+        if isinstance(cause, ValueError | TypeError | InstantiationException):
+            raise InputError(f"{where}: {cause}") from cause
+        raise cause from None
+
+
+def locate(node: Mapping[str, Any], where: str) -> Callable[..., Any]:
+    """The class or function that a node names."""
+    if not isinstance(name := node.get("_target_"), str):
+        raise InputError(f"{where} needs a _target_, the dotted name of a class or function.")
+    try:
+        return hydra.utils._locate(name)
+    except (ImportError, ValueError) as error:
+        raise InputError(
+            f"{where}._target_: cannot import {name} ({error.__cause__ or error}). "
+            "Check the spelling, and that its package is installed or in the working folder."
+        ) from error
+
+
+def check_node(node: Mapping[str, Any], where: str) -> None:
+    """Check the arguments of a node's target, and of every target below it."""
+    locate(node, where)
+    for key, part in _targets(node, where):
+        arguments = {name: value for name, value in part.items() if not name.startswith("_")}
+        check_arguments(locate(part, key), arguments, key)
+
+
+def modules_of(node: Mapping[str, Any]) -> list[str]:
+    """The modules that define a node's targets."""
+    return [locate(part, key).__module__ for key, part in _targets(node, "")]
+
+
+def check_arguments(target: Callable[..., Any], arguments: Mapping[str, Any], where: str) -> None:
+    """Refuse arguments that `target` does not take, or that its annotations rule out."""
+    try:
+        parameters = inspect.signature(target).parameters
+    except ValueError:
+        return
+    takes_any = any(item.kind is item.VAR_KEYWORD for item in parameters.values())
+    for name, value in arguments.items():
+        if name not in parameters:
+            if not takes_any:
+                raise InputError(f"There is no key {where}.{name}. Use: {', '.join(parameters)}.")
+        elif not any(_targets(value, "")) and not _fits(value, parameters[name], target):
+            expected = inspect.formatannotation(parameters[name].annotation).strip("'\"")
+            raise InputError(f"{where}.{name} must be of type {expected}, not {value!r}.")
+
+
+def _fits(value: Any, parameter: inspect.Parameter, target: Callable[..., Any]) -> bool:
+    if parameter.annotation is parameter.empty or (value is None and parameter.default is None):
+        return True
+    holder = SimpleNamespace(__annotations__={"value": parameter.annotation})
+    function = target.__init__ if inspect.isclass(target) else target
+    try:
+        hints = typing.get_type_hints(holder, vars(sys.modules[function.__module__]))
+        adapter = pydantic.TypeAdapter(hints["value"])
+    except (NameError, TypeError, KeyError, AttributeError, pydantic.PydanticUserError):
+        # The annotation names a class, so a plain value is left for the constructor to judge.
+        return True
+    try:
+        # As JSON, so that a list may stand for a tuple and an integer for a float.
+        adapter.validate_json(json.dumps(value), strict=True)
+    except pydantic.ValidationError:
+        return False
+    return True
+
+
+def _targets(node: Any, where: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    if isinstance(node, Mapping):
+        if "_target_" in node:
+            yield where, node
+        for key, value in node.items():
+            yield from _targets(value, f"{where}.{key}")
+    elif isinstance(node, list):
+        for index, value in enumerate(node):
+            yield from _targets(value, f"{where}.{index}")

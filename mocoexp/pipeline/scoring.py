@@ -1,0 +1,40 @@
+"""The metrics of a finished reconstruction."""
+
+from __future__ import annotations
+
+import logging
+import math
+from pathlib import Path
+
+import torch
+
+from mocoexp.analysis.findings import analyse
+from mocoexp.analysis.heldout import heldout_error
+from mocoexp.data.scan import Truth
+from mocoexp.models.result import Result
+from mocoexp.pipeline.settings import Settings
+from mocoexp.prepare.acquisition import Acquisition
+
+log = logging.getLogger(__name__)
+
+
+def score(
+    result: Result,
+    data: Acquisition,
+    truth: Truth | None,
+    settings: Settings,
+    folder: Path,
+    device: torch.device,
+) -> dict[str, float]:
+    """Write analysis.h5, and return the finite metrics."""
+    log.info("Scoring the result")
+    metrics = {}
+    if settings["dataset"].get("holdout"):
+        data.to(device)
+        metrics["heldout_error"] = heldout_error(result.movie.to(device), data)
+        result.movie.cpu()
+        data.to(torch.device("cpu"))
+    findings = analyse(result.movie, result.geometry, truth, data.belt, **settings["analysis"])
+    findings.save(folder / "analysis.h5")
+    metrics |= findings.metrics
+    return {name: float(value) for name, value in metrics.items() if math.isfinite(value)}

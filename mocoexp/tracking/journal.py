@@ -1,0 +1,107 @@
+"""A run's curves and pictures, written to its folder and passed on to its tracker."""
+
+from __future__ import annotations
+
+import csv
+import json
+import logging
+import shutil
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+
+from mocoexp.data.atomic import atomic_path
+from mocoexp.data.geometry import Geometry
+from mocoexp.data.writers.movie import write_movie
+from mocoexp.models.movie import Movie
+from mocoexp.models.result import Result
+from mocoexp.tracking.base import RunInfo, Tracker
+from mocoexp.tracking.pictures import draw_curves, movie_frames, snapshots
+
+HISTORY = "history.json"
+Epochs = list[dict[str, float]]
+
+log = logging.getLogger(__name__)
+
+
+class Journal:
+    """With `pictures` off it keeps the numbers only."""
+
+    def __init__(self, folder: Path, tracker: Tracker, pictures: bool) -> None:
+        self.folder = folder
+        self.tracker = tracker
+        self.pictures = pictures
+        self.histories: dict[str, Epochs] = {}
+        self._tracker_works = True
+
+    def start(self, run: RunInfo) -> None:
+        self._tell("start", run)
+
+    def add_epoch(self, stage: str, epochs: Epochs) -> None:
+        """Take a running stage's history, whose last epoch is new."""
+        self.histories[stage] = epochs
+        self._tell("scalars", stage, len(epochs), epochs[-1])
+
+    def add_snapshots(self, stage: str, epoch: int, movie: Movie, geometry: Geometry) -> list[Path]:
+        paths = []
+        for name, pixels in snapshots(movie, geometry).items():
+            paths.append(self.folder / "snapshots" / f"{stage}-{name}-{epoch:04d}.png")
+            with atomic_path(paths[-1]) as temporary:
+                Image.fromarray(pixels).save(temporary)
+            self._tell("picture", stage, name, epoch, paths[-1])
+        return paths
+
+    def add_stage(self, stage: str, stored: Path, reused: bool) -> None:
+        """Take what a finished stage stored. A reused one is shown as if it had just run."""
+        history = json.loads((stored / HISTORY).read_text())
+        self.histories[stage] = history["epochs"]
+        if reused:
+            for epoch, values in enumerate(history["epochs"], 1):
+                self._tell("scalars", stage, epoch, values)
+            for picture in sorted(stored.glob("*.png")) if self.pictures else []:
+                with atomic_path(path := self.folder / "snapshots" / picture.name) as temporary:
+                    shutil.copyfile(picture, temporary)
+                self._tell("picture", stage, path.stem.split("-")[1], len(history["epochs"]), path)
+        for title, lines in history["curves"].items():
+            self._tell("curves", stage, title, lines)
+        self.write_curves()
+
+    def add_result(self, result: Result) -> None:
+        if self.pictures:
+            draw_curves(self.histories, self.folder / "curves.png")
+            write_movie(self.folder / "movie.gif", movie_frames(result), result.geometry.frame_s)
+            self._tell("movie", self.folder / "movie.gif")
+
+    def metrics(self, values: Mapping[str, float]) -> None:
+        self._tell("metrics", values)
+
+    def finish(self, succeeded: bool) -> None:
+        if not succeeded:
+            with suppress(OSError):
+                self.write_curves()
+        # A tracker that failed on the way may still hold a run open.
+        self._tracker_works = True
+        self._tell("finish", succeeded)
+
+    def write_curves(self) -> None:
+        with (
+            atomic_path(self.folder / "curves.csv") as temporary,
+            temporary.open("w", newline="", encoding="utf-8") as file,
+        ):
+            writer = csv.writer(file)
+            writer.writerow(["stage", "epoch", "name", "value"])
+            for stage, epochs in self.histories.items():
+                for epoch, values in enumerate(epochs, 1):
+                    writer.writerows((stage, epoch, *item) for item in values.items())
+
+    def _tell(self, method: str, *arguments: Any) -> None:
+        if not self._tracker_works:
+            return
+        try:
+            getattr(self.tracker, method)(*arguments)
+        except Exception as error:
+            self._tracker_works = False
+            log.warning("The tracker failed, and the run goes on without it: %s", error)

@@ -1,0 +1,121 @@
+"""Weights & Biases, online or offline."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from mocoexp.tracking.base import RunInfo, Tracker
+
+START_TIMEOUT_S = 30
+
+log = logging.getLogger(__name__)
+
+
+class WandbTracker(Tracker):
+    """One W&B run for each job. Each stage's values are plotted against `STAGE/epoch`."""
+
+    def __init__(
+        self,
+        project: str = "mocoexp",
+        entity: str | None = None,
+        mode: Literal["online", "offline"] | None = None,
+        group: str | None = None,
+        tags: Sequence[str] = (),
+        pictures: bool = True,
+    ) -> None:
+        self.options = {"project": project, "entity": entity, "mode": mode, "tags": list(tags)}
+        self.group = group
+        self.pictures = pictures
+        self.run: Any = None
+        self._stages: set[str] = set()
+
+    def start(self, run: RunInfo) -> None:
+        # Read when wandb is imported and when its service starts.
+        os.environ["WANDB_ERROR_REPORTING"] = "false"
+        import wandb
+
+        # A W&B agent has chosen the run's id and project, and the swept keys are in its config.
+        chosen = {} if "WANDB_SWEEP_ID" in os.environ else {"id": run.id}
+        if not chosen:
+            self.options |= {"project": None, "entity": None}
+        offline = (self.options["mode"] or os.environ.get("WANDB_MODE")) in ("offline", "dryrun")
+        settings = wandb.Settings(
+            console="off",
+            disable_code=True,
+            disable_git=True,
+            host="mocoexp",
+            init_timeout=START_TIMEOUT_S,
+            login_timeout=START_TIMEOUT_S,
+            silent=True,
+            x_disable_meta=True,
+            x_disable_stats=True,
+            x_save_requirements=False,
+        )
+        options: dict[str, Any] = self.options | chosen
+        self.run = wandb.init(
+            name=f"{run.sweep}/{run.folder.name}" if run.sweep else run.folder.name,
+            group=self.group or run.sweep,
+            job_type=run.settings["method"]["name"],
+            dir=run.folder,
+            config=_without_paths(run.settings),
+            resume=None if offline else "allow",
+            reinit="create_new",
+            settings=settings,
+            **options,
+        )
+        log.info("W&B run: %s", Path(self.run.dir).parent if offline else self.run.url)
+
+    def scalars(self, stage: str, epoch: int, values: Mapping[str, float]) -> None:
+        self._log(stage, epoch, values)
+
+    def picture(self, stage: str, name: str, epoch: int, path: Path) -> None:
+        import wandb
+
+        if self.pictures:
+            self._log(stage, epoch, {name: wandb.Image(str(path))})
+
+    def curves(self, stage: str, title: str, lines: Mapping[str, list[float]]) -> None:
+        import wandb
+
+        positions = [list(range(len(values))) for values in lines.values()]
+        if lines:
+            plot = wandb.plot.line_series(positions, list(lines.values()), list(lines), title)
+            self.run.log({f"{stage}/{title}": plot})
+
+    def movie(self, path: Path) -> None:
+        import wandb
+
+        if self.pictures:
+            self.run.log({"movie": wandb.Video(str(path), format="gif")})
+
+    def metrics(self, values: Mapping[str, float]) -> None:
+        self.run.log(dict(values))
+
+    def finish(self, succeeded: bool) -> None:
+        run, self.run = self.run, None
+        if run is not None:
+            run.finish(exit_code=0 if succeeded else 1)
+
+    def _log(self, stage: str, epoch: int, values: Mapping[str, Any]) -> None:
+        if stage not in self._stages:
+            self._stages.add(stage)
+            self.run.define_metric(f"{stage}/*", step_metric=f"{stage}/epoch")
+        self.run.log(
+            {f"{stage}/{name}": value for name, value in {"epoch": epoch, **values}.items()}
+        )
+
+
+def _without_paths(node: Any) -> Any:
+    """Settings with each absolute path as a short digest: a scan's path may name its patient."""
+    if isinstance(node, dict):
+        return {key: _without_paths(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return [_without_paths(item) for item in node]
+    if isinstance(node, str) and Path(node).is_absolute():
+        return f"path-{hashlib.sha256(os.fsencode(node)).hexdigest()[:8]}"
+    return node

@@ -1,0 +1,86 @@
+"""Fixtures for all tests: tiny scans, quick runs, and no trace outside the temporary folder."""
+
+import itertools
+import os
+
+import pytest
+
+# The threads of several test processes would fight over the cores. Set before torch is imported.
+for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_folders(tmp_path_factory):
+    """Keep the user's cache, home folder and W&B account out of every test and its processes."""
+    import matplotlib
+
+    with pytest.MonkeyPatch.context() as patch:
+        # Matplotlib would spend seconds on a new list of fonts.
+        patch.setenv("MPLCONFIGDIR", matplotlib.get_cachedir())
+        for name in [name for name in os.environ if name.startswith(("WANDB_", "XDG_"))]:
+            patch.delenv(name)
+        patch.setenv("HOME", str(tmp_path_factory.mktemp("home")))
+        patch.setenv("MOCOEXP_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("WANDB_MODE", "offline")
+        patch.setenv("WANDB_ERROR_REPORTING", "false")
+        yield
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu"):
+        import torch
+
+        if not torch.cuda.is_available():
+            pytest.skip("needs a CUDA device")
+
+
+@pytest.fixture(scope="session")
+def tiny_scan():
+    """A breathing 2D phantom with its truth: 32 x 28, 16 frames, 3 coils. Do not change it."""
+    from mocoexp.data.phantom.simulate import make_phantom
+
+    return make_phantom(matrix=(32, 28), frames=16, coils=3, breathing_mm=30, bulk_moves=0)
+
+
+@pytest.fixture(scope="session")
+def tiny_scan_3d():
+    """The same in 3D, on an odd matrix: 16 x 13 x 14, 6 frames, 2 coils."""
+    from mocoexp.data.phantom.simulate import make_phantom
+
+    return make_phantom(matrix=(16, 13, 14), frames=6, coils=2, breathing_mm=40, bulk_moves=0)
+
+
+@pytest.fixture(scope="session")
+def tiny_acquisition(tiny_scan, tmp_path_factory):
+    from mocoexp.prepare.preparation import prepare
+
+    return prepare(tiny_scan, tmp_path_factory.mktemp("prepared"))
+
+
+@pytest.fixture(scope="session")
+def tiny_acquisition_3d(tiny_scan_3d, tmp_path_factory):
+    from mocoexp.prepare.preparation import prepare
+
+    return prepare(tiny_scan_3d, tmp_path_factory.mktemp("prepared"))
+
+
+@pytest.fixture
+def run_tiny(tmp_path):
+    """`run_tiny("method=gridding", ...)` gives the Result of a run on `phantom_tiny`.
+
+    Each call has a new folder unless `folder=` names one. Pictures are off, to save time, and the
+    tests of one process share a cache.
+    """
+    import mocoexp
+
+    numbers = itertools.count()
+
+    def run(*overrides, folder=None, config_dir=None):
+        given = {override.partition("=")[0] for override in overrides}
+        defaults = {"dataset": "phantom_tiny", "monitor.pictures": "false"}
+        lines = [f"{key}={value}" for key, value in defaults.items() if key not in given]
+        folder = folder or tmp_path / f"run{next(numbers)}"
+        return mocoexp.run([*lines, *overrides], folder, config_dir)
+
+    return run
