@@ -1,0 +1,234 @@
+"""Extreme MRI: fit multi-scale low-rank images to k-space, through motion if there is any."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor, distributed
+
+from mocoexp.errors import DivergedError
+from mocoexp.models.factors import block_widths
+from mocoexp.models.movie import Movie
+from mocoexp.models.mslr import MslrImages
+from mocoexp.models.regularisers.base import Regulariser
+from mocoexp.models.regularisers.factors import FactorPenalty
+from mocoexp.models.storage import Storable
+from mocoexp.models.template import start_template
+from mocoexp.operators.grids import scaled_matrix
+from mocoexp.prepare.settings import require_choice, require_number
+from mocoexp.stages.base import Stage
+from mocoexp.stages.block_descent import BlockDescent
+from mocoexp.stages.misfits import FrameMisfit, Misfit, WholeMisfit, sampling_norm
+
+# Voxels times frames of the papers' scans, for which their λ was chosen.
+PAPER_SIZE = 400 * 250 * 400 * 500
+# A fit is unstable once an epoch's loss is this many times its lowest, give or take this share of
+# the data's energy.
+GROWTH, SLACK = 1.3, 1e-4
+MAX_RESTARTS = 16
+
+log = logging.getLogger(__name__)
+
+
+class ImagesStage(Stage):
+    """Minimise Σ_t ‖√W (A warp_t(x_t) - y_t)‖² + Σ_j λ_j (‖L_j‖² + ‖R_j‖²), a frame at a time.
+
+    The authors scale W and y so that one step and one λ suit every scan. Here the same scales go
+    into the gradient and λ, which leaves the images at the intensity of the prepared data.
+
+    optimiser: makes a `BlockDescent` from the images.
+    regulariser: a `FactorPenalty` gives λ. Any other acts on each frame's image instead, against
+        the residual's root mean square.
+    conf/stage/images.yaml describes the other arguments.
+    """
+
+    uses: tuple[str, ...] = ("movie",)
+    gain: Tensor
+    data_energy: Tensor
+    lowest_loss: Tensor
+
+    def __init__(
+        self,
+        optimiser: Callable[[MslrImages], BlockDescent],
+        regulariser: Regulariser,
+        epochs: int = 60,
+        blocks: Sequence[int] | None = None,
+        block_shares: Sequence[float] = (0.125, 0.25, 0.5),
+        taper_edges: bool = False,
+        scale_weight: bool = True,
+        power_iterations: int = 5,
+        start: str = "gridded",
+        one_frame: bool = False,
+        resolution: float = 1.0,
+        max_size: int | None = None,
+        image_resolution: float = 1.0,
+        order: int = 1,
+        learnt_inverse: bool = False,
+    ) -> None:
+        super().__init__(require_number("epochs", epochs, 1, kind=Integral))
+        self.make_optimiser, self.regulariser = optimiser, regulariser
+        self.blocks, self.block_shares = blocks, block_shares
+        require_number("the number of blocks", len(block_widths(blocks, block_shares, [8], [8])), 1)
+        self.taper_edges, self.scale_weight, self.one_frame = taper_edges, scale_weight, one_frame
+        self.power_iterations = require_number("power_iterations", power_iterations, 1)
+        self.start = require_choice("start", start, ("gridded", "template"))
+        self.resolution = require_number("resolution", resolution, 0.01, 4)
+        self.max_size = (
+            require_number("max_size", max_size, 8) if max_size is not None else math.inf
+        )
+        self.image_resolution = require_number("image_resolution", image_resolution, 0.01, 4)
+        self.order = require_choice("order", order, (1, 3))
+        self.needs = ("movie", "inverse_motion") if learnt_inverse else ()
+        self._replayed_epoch: int | None = None
+        # Wrong settings of the optimiser show now, not after the stages before this one.
+        optimiser(MslrImages((2, 2), 1, [2]))
+
+    def build(self, inputs: Mapping[str, Any]) -> None:
+        geometry, earlier = self.data.geometry, inputs.get("movie")
+        resolution = min(self.resolution, self.max_size / max(geometry.matrix))
+        self.view = self.data.at_resolution(resolution)
+        self.n_items = 1 if self.one_frame else geometry.n_frames
+        moves = earlier is not None and earlier.motion is not None and not self.one_frame
+        matrix = scaled_matrix(self.view.matrix, self.image_resolution if moves else 1)
+        widths = block_widths(self.blocks, self.block_shares, geometry.matrix, matrix)
+        self.images = MslrImages(matrix, self.n_items, widths, self.taper_edges)
+        self.movie = Movie(geometry.n_frames, self.images)
+        self.inverse = inputs.get("inverse_motion") if moves else None
+        if earlier is not None and moves:
+            parts = (earlier.steps_per_frame, self.order, earlier.shading)
+            self.movie = Movie(self.n_items, self.images, earlier.motion, self.view.matrix, *parts)
+        self.misfit: Misfit = (
+            WholeMisfit(self.view)
+            if self.n_items == 1 and not moves
+            else FrameMisfit(self.view, self.movie, self.inverse)
+        )
+        self.movie.requires_grad_(False)
+        template = None
+        if earlier is not None and self.start == "template":
+            generator = self.generator("template")
+            template = start_template(earlier, geometry, self.movie.order, generator, matrix).image
+        self.template: Tensor | None
+        self.register_buffer("template", None if template is None else template.data, False)
+        for name in ("gain", "data_energy", "lowest_loss"):
+            self.register_buffer(name, torch.zeros(()))
+        # Two processes must not step the same frame at once.
+        n_processes = distributed.get_world_size() if distributed.is_initialized() else 1
+        self.shares_items = self.n_items >= max(2, n_processes)
+
+    def outputs(self) -> dict[str, Storable]:
+        return {"movie": self.movie}
+
+    def configure_optimizers(self) -> BlockDescent:
+        self.descent = self.make_optimiser(self.images)
+        return self.descent
+
+    @property
+    def current_epoch(self) -> int:
+        return super().current_epoch if self._replayed_epoch is None else self._replayed_epoch
+
+    def on_train_start(self) -> None:
+        if self.gain > 0:
+            return
+        # The authors divide W by this norm, and then y by the norm of the gridded image.
+        norm = sampling_norm(self.misfit, self.view, self.generator("norm"))
+        fineness = math.prod(self.images.matrix) / math.prod(self.view.matrix)
+        self.gain.fill_(fineness / norm)
+        if isinstance(self.regulariser, FactorPenalty):
+            weight = self.regulariser.weight * math.sqrt(fineness) / norm
+            if self.scale_weight:
+                weight *= math.sqrt(PAPER_SIZE / (math.prod(self.images.matrix) * self.n_items))
+            self.descent.set_weight(weight * float(self.view.gridded().norm()))
+        chosen = self._start_from_template()
+        self.descent.start(self._gridded, chosen, self.power_iterations, self.generator("start"))
+        self.lowest_loss.copy_(self.data_energy)
+
+    def training_step(self, batch: Tensor, index: int) -> None:
+        self.record(**self._descend(int(batch)))
+
+    def end_epoch(self, means: dict[str, float]) -> None:
+        for _ in range(MAX_RESTARTS):
+            if self._is_stable(means["data"]):
+                break
+            means = self._restart()
+        else:
+            raise DivergedError(
+                f"The loss still grows at a step of {self.descent.step_size:.2g}. "
+                "Lower the regulariser's weight, or check the data with `mocoexp inspect`."
+            )
+        if isinstance(self.regulariser, FactorPenalty):
+            means["factors"] = self.descent.penalty() / float(self.gain) / self.n_items
+        super().end_epoch({name: mean / float(self.data_energy) for name, mean in means.items()})
+        self.log("step", self.descent.step_size)
+
+    def _descend(self, frame: int) -> dict[str, Tensor]:
+        image = self.images.image(frame)
+        energy, gradient = self.misfit(frame, image)
+        terms = {"data": energy}
+        if self.regulariser.weight and not isinstance(self.regulariser, FactorPenalty):
+            n_voxels = math.prod(self.view.matrix)
+            with torch.enable_grad():
+                term = self.regulariser(image.requires_grad_()[None], image.ndim)
+                term = term * (energy * n_voxels / self.n_items).sqrt()
+            gradient = gradient + torch.autograd.grad(term, image)[0]
+            terms["image"] = 2 * term.detach()
+        for shared_frame, shared in self._exchange(frame, gradient.mul_(self.gain)):
+            self.descent.descend(shared_frame, shared, self.current_epoch / self.epochs)
+        return terms
+
+    def _exchange(self, frame: int, image: Tensor) -> list[tuple[int, Tensor]]:
+        """Every process's frame and image. An image is far smaller than its factors' gradient."""
+        if self.n_processes == 1:
+            return [(frame, image)]
+        frames = torch.zeros(self.n_processes, dtype=torch.long)
+        frames[distributed.get_rank()] = frame
+        self.sum_over_processes([frames])
+        images = [torch.empty_like(image) for _ in frames]
+        distributed.all_gather(images, image.contiguous())
+        return list(dict(zip(frames.tolist(), images, strict=True)).items())
+
+    def _start_from_template(self) -> list[int]:
+        """Give the template, if any, to the widest blocks. Returns the scales still to start."""
+        scales = list(range(len(self.images.widths)))
+        if self.template is not None:
+            self.descent.start_still(torch.view_as_complex(self.template), scales.pop())
+        return scales
+
+    def _gridded(self) -> Iterator[tuple[int, Tensor]]:
+        """Each frame's gridded image; after a template, that of the k-space it leaves over."""
+        template = None if self.template is None else torch.view_as_complex(self.template)
+        rank = distributed.get_rank() if self.n_processes > 1 else 0
+        energies = []
+        for first in range(0, self.n_items, self.n_processes):
+            frame = min(first + rank, self.n_items - 1)
+            energy, gradient = self.misfit(frame, template)
+            energies.append(energy)
+            yield from self._exchange(frame, gradient.mul_(-self.gain))
+        self.data_energy.copy_(torch.stack(energies).mean() / self.n_processes)
+        self.sum_over_processes([self.data_energy])
+
+    def _is_stable(self, loss: float) -> bool:
+        is_stable = loss <= GROWTH * float(self.lowest_loss) + SLACK * float(self.data_energy)
+        if is_stable:
+            self.lowest_loss.clamp_(max=loss)
+        return is_stable
+
+    def _restart(self) -> dict[str, float]:
+        """Start afresh with half the step, and catch up. Returns the last epoch's mean terms."""
+        self.descent.halve_step()
+        log.info("The loss grew, so the fit starts again with a step of %g", self.descent.step_size)
+        self.descent.restart(self._gridded, self._start_from_template())
+        self.lowest_loss.copy_(self.data_energy)
+        for self._replayed_epoch in range(self.current_epoch + 1):
+            steps = [self._descend(int(batch)) for batch in self.train_dataloader()]
+            terms = {name: torch.stack([step[name] for step in steps]).mean() for name in steps[0]}
+            self.sum_over_processes(terms.values())
+            means = {name: float(term) / self.n_processes for name, term in terms.items()}
+            if not self._is_stable(means["data"]):
+                break
+        self._replayed_epoch = None
+        return means
