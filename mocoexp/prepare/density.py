@@ -111,7 +111,7 @@ def _weigh_by_swept_shells(weights: np.ndarray, trajectory: np.ndarray, coverage
 
 
 def _even_out_directions(weights: np.ndarray, trajectory: np.ndarray, coverage: Coverage) -> None:
-    """Divide by the smoothed density of the directions in which readouts end."""
+    """Divide by the density of the directions in which readouts end, found as by Pipe and Menon."""
     ends = coverage.unit(trajectory[:, [0, -1]])
     length, n_axes = _length(ends), ends.shape[-1]
     is_outer = length > 0.5 * length.max(1, keepdims=True)
@@ -119,9 +119,11 @@ def _even_out_directions(weights: np.ndarray, trajectory: np.ndarray, coverage: 
         return
     n_cells = 32
     cells = (ends[is_outer] / length[is_outer, None] + 1) * n_cells / 2 + 1
-    counts, _ = np.histogramdd(cells + 0.5, n_cells + 3, [(0, n_cells + 3)] * n_axes)
-    smooth = ndimage.gaussian_filter(counts, n_cells / 8, mode="constant")
-    density = ndimage.map_coordinates(smooth, cells.T, order=1)
+    density, limits = np.ones(len(cells)), [(0, n_cells + 3)] * n_axes
+    for _ in range(3):
+        counts, _edges = np.histogramdd(cells + 0.5, n_cells + 3, limits, weights=1 / density)
+        smooth = ndimage.gaussian_filter(counts, n_cells / 8, mode="constant")
+        density *= ndimage.map_coordinates(smooth, cells.T, order=1)
     density /= density.mean()
     if density.std() < 0.1:
         return
@@ -143,7 +145,7 @@ def _weigh_by_counted_shells(
         shells = _shell(coverage.radius(trajectory[rows]))
         counts += np.bincount(shells.ravel(), minlength=len(counts))
     volumes = np.diff(np.arange(len(counts) + 1.0) ** len(coverage.round_axes))
-    blur = N_RADII / coverage.extent[coverage.round_axes].max()
+    blur = 0.5 * N_RADII / coverage.extent[coverage.round_axes].max()
     area = ndimage.gaussian_filter1d(volumes, blur) / (
         ndimage.gaussian_filter1d(counts, blur) + 1e-12
     )

@@ -10,14 +10,17 @@ import torch
 from torch import Tensor
 
 from mocoexp.errors import InputError
+from mocoexp.operators.grids import resize_fourier
 from mocoexp.operators.solvers import conjugate_gradient
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.rows import chunks
 
 CENTRE_RADIUS = 1.0  # cycles per field of view
 N_IMAGE_COMPONENTS = 8
+FAINTEST_CENTRE_CHANGE = 5e-4
+FAINTEST_IMAGE_CHANGE = 1e-2
 DELAY_WIDTH = 12  # voxels
-MOST_DELAY_READOUTS = 2**14
+MOST_MEAN_READOUTS = 2**14
 
 
 class Traces(NamedTuple):
@@ -26,11 +29,13 @@ class Traces(NamedTuple):
     values: (points, channels) real, as shares of the steady signal.
     readouts: (points,) the readout number at the middle of each point.
     brightness: (channels,) how each channel adds to the total signal, which falls on inhaling.
+    faintest: the smallest change that can be a breath rather than an artefact.
     """
 
     values: np.ndarray
     readouts: np.ndarray
     brightness: np.ndarray
+    faintest: float = FAINTEST_CENTRE_CHANGE
 
     def averaged(self, n_points: int) -> Traces:
         """The means of runs of `n_points`."""
@@ -39,7 +44,7 @@ class Traces(NamedTuple):
             part[: n_runs * n_points].reshape(n_runs, -1, *part.shape[1:]).mean(1)
             for part in (self.values, self.readouts)
         )
-        return Traces(values, readouts, self.brightness)
+        return self._replace(values=values, readouts=readouts)
 
 
 def centre_traces(data: Acquisition) -> Traces:
@@ -80,19 +85,32 @@ def centre_traces(data: Acquisition) -> Traces:
 def image_traces(data: Acquisition, n_readouts: int) -> Traces:
     """The leading components of a film of coarse images, one for each run of `n_readouts`.
 
-    Each image is fitted as a small change from the mean image, which keeps streaks out of it.
+    Each image is gridded from what the mean image leaves unexplained, so that the streaks of
+    tissue at rest stay out of it.
     """
-    # About the width at which a run of spokes, helped by the coils, is fully sampled.
-    view = _coarse_view(data, int(np.clip(n_readouts ** (1 / (len(data.matrix) - 1)) * 1.5, 8, 32)))
+    # About the width at which a run of spokes is fully sampled.
+    width = int(np.clip(n_readouts ** (1 / (len(data.matrix) - 1)) * 1.5, 8, 32))
+    coarse, view = _coarse_view(data, width).matrix, _coarse_view(data, 2 * width)
     index = torch.arange(view.n_readouts // n_readouts * n_readouts).reshape(-1, n_readouts)
-    mean = _fit_change(view, index.reshape(1, -1), None, 1e-3)
-    runs = chunks(len(index), 256 * view.n_coils * n_readouts * view.n_samples)
-    film = torch.cat([_fit_change(view, index[rows], mean, 0.3) for rows in runs])
-    film = (film * mean.sgn().conj()).real.flatten(1).cpu().double() / float(mean.norm())
+    mean = _mean_image(view, index.flatten()[:MOST_MEAN_READOUTS])
+    images = []
+    for rows in chunks(len(index), 64 * view.n_coils * math.prod(view.matrix)):
+        samples = view.readouts(index[rows])
+        sense, radius = (
+            view.sense(samples),
+            (2 * samples.trajectory / samples.times.new_tensor(coarse)).norm(dim=-1),
+        )
+        weights = samples.weights * len(index) * torch.cos(torch.pi / 2 * radius.clamp(max=1)) ** 2
+        residual = samples.kspace - sense.forward(mean.expand(len(weights), *view.matrix))
+        images.append(resize_fourier(sense.adjoint(weights[:, None] * residual), coarse))
+    mean = resize_fourier(mean, coarse)
+    film = (torch.cat(images) * mean.sgn().conj()).real.flatten(1).cpu().double() / float(
+        mean.norm()
+    )
     courses, sizes, patterns = torch.linalg.svd(film - film.mean(0), full_matrices=False)
     values = (courses * sizes)[:, :N_IMAGE_COMPONENTS].numpy()
     brightness = patterns[:N_IMAGE_COMPONENTS].sum(1).numpy()
-    return Traces(values, index.double().mean(1).numpy(), brightness)
+    return Traces(values, index.double().mean(1).numpy(), brightness, FAINTEST_IMAGE_CHANGE)
 
 
 def belt_traces(data: Acquisition) -> Traces:
@@ -111,15 +129,15 @@ def navigator_delay(data: Acquisition, signal: np.ndarray, is_kept: np.ndarray) 
     with the signal, and with its slope, tells which blend of the two explains the most.
     """
     view = _coarse_view(data, DELAY_WIDTH)
-    kept = np.flatnonzero(is_kept)[:MOST_DELAY_READOUTS]
+    kept = np.flatnonzero(is_kept)[:MOST_MEAN_READOUTS]
     level, slope = (part[kept] - part[kept].mean() for part in (signal, np.gradient(signal)))
     if not (level.std() > 0 and slope.std() > 0):
         return 0.0
     courses = torch.from_numpy(np.stack([level / level.std(), slope / slope.std()])).float()
-    index = torch.from_numpy(kept)[None]
+    index = torch.from_numpy(kept)
     samples = view.readouts(index)
     sense = view.sense(samples)
-    residual = samples.kspace - sense.forward(_fit_change(view, index, None, 1e-3))
+    residual = samples.kspace - sense.forward(_mean_image(view, index))
     factors = courses.to(view.device).repeat_interleave(view.n_samples, 1) * samples.weights
     changes = torch.cat([sense.adjoint(residual * factor) for factor in factors]).flatten(1)
     # In so coarse an image, the voxels that change most are those where tissue travels farthest.
@@ -134,16 +152,12 @@ def _coarse_view(data: Acquisition, width: int) -> Acquisition:
     return data.on_matrix([min(n, max(4, 2 * round(n * width / max(full) / 2))) for n in full])
 
 
-def _fit_change(view: Acquisition, index: Tensor, mean: Tensor | None, damping: float) -> Tensor:
-    """(B, *matrix): the damped least-squares change from `mean` that fits each group of readouts."""
+def _mean_image(view: Acquisition, index: Tensor) -> Tensor:
+    """(1, *matrix): the least-squares image of some readouts."""
     samples = view.readouts(index)
-    sense, weights = view.sense(samples), samples.weights * (view.n_readouts / index.shape[1])
-    residual = samples.kspace
-    if mean is not None:
-        residual = residual - sense.forward(mean.expand(len(index), *view.matrix))
-    normal = sense.normal(weights)
-    right_side = sense.adjoint(weights[:, None] * residual)
-    return conjugate_gradient(lambda x: normal(x) + damping * x, right_side, iterations=8)
+    sense = view.sense(samples)
+    right_side = sense.adjoint(samples.weights[:, None] * samples.kspace)
+    return conjugate_gradient(sense.normal(samples.weights), right_side, iterations=8)
 
 
 def _without_direction(values: np.ndarray, ends: np.ndarray) -> np.ndarray:

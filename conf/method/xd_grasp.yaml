@@ -1,0 +1,21 @@
+# @package _global_
+# XD-GRASP: an image for each breathing state, sparse in wavelets and across states.
+defaults:
+  - /stage@stage.navigator: navigator
+  - /stage@stage.states: states
+  - override /regulariser/image: wavelet
+  - override /regulariser/temporal: tv
+
+method:
+  name: xd_grasp
+  stages: [navigator, states]  # in the order that they run
+
+stage:
+  states:
+    across_states: ${regulariser.temporal}  # total variation between neighbouring states
+
+regulariser:
+  image:
+    weight: 0.005  # λ on the wavelets, as a share of bright tissue
+  temporal:
+    weight: 0.005  # λ across states, as a share of bright tissue

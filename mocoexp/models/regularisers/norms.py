@@ -1,0 +1,53 @@
+"""Penalties on the size of images and on the rank of a set of them."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from mocoexp.models.regularisers.base import Regulariser
+
+
+class Tikhonov(Regulariser):
+    """Half the mean squared magnitude."""
+
+    def penalty(self, values: Tensor, n_axes: int) -> Tensor:
+        return (values * values.conj()).real.mean() / 2
+
+    def prox(self, values: Tensor, n_axes: int, step: float) -> Tensor:
+        return values / (1 + step * self.weight)
+
+
+class NuclearNorm(Regulariser):
+    """The sum of the singular values of the images x voxels matrix, over the root of its size.
+
+    For images that are all equal it is their root mean square.
+    """
+
+    def penalty(self, values: Tensor, n_axes: int) -> Tensor:
+        return singular_values(values, n_axes).sum()
+
+    def prox(self, values: Tensor, n_axes: int, step: float) -> Tensor:
+        rows = _as_rows(values, n_axes)
+        squares, vectors = torch.linalg.eigh(_gram(rows))
+        gains = (1 - step * self.weight / squares.clamp(min=1e-30).sqrt()).clamp(min=0)
+        return (((vectors * gains) @ vectors.mH).to(rows.dtype) @ rows).reshape(values.shape)
+
+
+def singular_values(values: Tensor, n_axes: int) -> Tensor:
+    """Of the images x voxels matrix, largest first, over the root of the matrix's size."""
+    squares = torch.linalg.eigvalsh(_gram(_as_rows(values, n_axes)))
+    return squares.clamp(min=1e-20).sqrt().flip(0).to(values.real.dtype)
+
+
+def _as_rows(values: Tensor, n_axes: int) -> Tensor:
+    return values.reshape(-1, math.prod(values.shape[-n_axes:]))
+
+
+def _gram(rows: Tensor) -> Tensor:
+    """In double precision, since it squares the ratio of the singular values."""
+    precise = torch.complex128 if rows.is_complex() else torch.float64
+    parts = (part.to(precise) for part in rows.split(2**16, 1))
+    return torch.stack([part @ part.mH for part in parts]).sum(0) / rows.numel()

@@ -1,0 +1,95 @@
+"""MoCoLoR: state images, regularised after they have been aligned."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mocoexp.models.aligned_states import ResolvedMovie
+from mocoexp.models.regularisers.base import Regulariser
+from mocoexp.models.regularisers.norms import singular_values
+from mocoexp.models.states import StateFields, StateImages
+from mocoexp.models.storage import Storable
+from mocoexp.operators.fields import invert_fields
+from mocoexp.operators.grids import resize_fourier, resize_linear
+from mocoexp.operators.solvers import Term
+from mocoexp.operators.warp import warp
+from mocoexp.prepare.registration import Registration
+from mocoexp.prepare.settings import require_number
+from mocoexp.stages.states import StatesStage
+
+
+class AlignedStatesStage(StatesStage):
+    """min Σ_s ½ ‖√W (A_s x_s - y_s)‖² + regulariser([M_s x_s]), where M_s warps s to state 0.
+
+    The warps start from the earlier movie's motion, if it has any between the same states.
+    register_every: epochs between registrations of the present images; None for never.
+    """
+
+    uses = ("movie",)
+    fields: Tensor
+    inverse_fields: Tensor
+
+    def __init__(
+        self,
+        regulariser: Regulariser,
+        registration: Registration,
+        register_every: int | None = 3,
+        **options: Any,
+    ) -> None:
+        super().__init__(regulariser, "bins", **options)
+        self.registration = registration
+        if register_every is not None:
+            require_number("register_every", register_every, 1, kind=Integral)
+        self.register_every = register_every
+
+    def build(self, inputs: Mapping[str, Any]) -> None:
+        super().build(inputs)
+        for name in ("fields", "inverse_fields"):
+            self.register_buffer(
+                name, torch.zeros(len(self.images), self.n_axes, *self.view.matrix)
+            )
+        motion = getattr(inputs.get("movie"), "motion", None)
+        if isinstance(motion, StateFields) and len(motion.fields) == len(self.fields):
+            self._set_fields(motion.fields)
+
+    def training_step(self, batch: Tensor, index: int) -> None:
+        epoch = self.current_epoch
+        if index == 0 and epoch > 0 and self.register_every and epoch % self.register_every == 0:
+            magnitudes = self.images.abs()
+            self._set_fields(self.registration(magnitudes[0], magnitudes, self.generator(epoch)))
+        super().training_step(batch, index)
+
+    def penalty_terms(self) -> list[Term]:
+        return [*super().penalty_terms()[:-1], Term(self._aligned_prox)]
+
+    def penalty_values(self) -> dict[str, Tensor]:
+        aligned = self.regulariser(self._warp(self.images, self.inverse_fields), self.n_axes)
+        return {**super().penalty_values(), "image": aligned}
+
+    def outputs(self) -> dict[str, Storable]:
+        state_of_frame = self.breathing.state_of_frame
+        images = StateImages(self.images, state_of_frame)
+        motion = StateFields(self.fields.clone(), state_of_frame)
+        return {"movie": ResolvedMovie(self.data.n_frames, images, motion)}
+
+    def curves(self) -> dict[str, dict[str, Tensor]]:
+        aligned = singular_values(self._warp(self.images, self.inverse_fields), self.n_axes)
+        return {title: {**lines, "aligned": aligned} for title, lines in super().curves().items()}
+
+    def _aligned_prox(self, images: Tensor, step: float) -> Tensor:
+        aligned = self._warp(images, self.inverse_fields)
+        return images + self._warp(self.image_prox(aligned, step) - aligned, self.fields)
+
+    def _warp(self, images: Tensor, fields: Tensor) -> Tensor:
+        return warp(
+            resize_fourier(images, [2 * n for n in images.shape[1:]]), fields, images.shape[1:]
+        )
+
+    def _set_fields(self, fields: Tensor) -> None:
+        self.fields.copy_(resize_linear(fields, self.view.matrix))
+        self.inverse_fields.copy_(resize_linear(invert_fields(fields), self.view.matrix))

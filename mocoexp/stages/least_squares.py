@@ -1,0 +1,59 @@
+"""CG-SENSE."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mocoexp.errors import InputError
+from mocoexp.models.movie import Movie
+from mocoexp.models.regularisers.base import Regulariser
+from mocoexp.models.regularisers.norms import Tikhonov
+from mocoexp.models.states import StaticImage
+from mocoexp.models.storage import Storable
+from mocoexp.operators.solvers import Search, conjugate_gradient_step, inner
+from mocoexp.stages.base import Stage
+from mocoexp.stages.data_term import GroupFit
+
+
+class LeastSquaresStage(Stage):
+    """Conjugate gradients on (AᴴWA + λI) x = AᴴWy: one image for the scan, one step an epoch."""
+
+    search: Tensor
+
+    def __init__(self, regulariser: Regulariser, epochs: int = 10) -> None:
+        super().__init__(epochs)
+        if not isinstance(regulariser, Tikhonov):
+            raise InputError(
+                "Conjugate gradients solve linear problems, so they need "
+                "regulariser/image=tikhonov. For other regularisers use method=l1_wavelet."
+            )
+        self.regulariser = regulariser
+
+    def build(self, inputs: Mapping[str, Any]) -> None:
+        self.register_buffer("search", torch.zeros(3, 1, *self.data.matrix, 2))
+
+    @cached_property
+    def fit(self) -> GroupFit:
+        return GroupFit(self.data, self.data.stream(), 1.0)
+
+    @torch.no_grad()
+    def training_step(self, batch: Tensor, index: int) -> None:
+        stored, right_side = torch.view_as_complex(self.search), self.fit.right_side
+        if self.current_epoch == 0:
+            stored[1:] = right_side
+        search = conjugate_gradient_step(
+            lambda x: self.fit.normal(x) + self.regulariser.weight * x, Search(*stored), right_side
+        )
+        stored.copy_(torch.stack(search))
+        twice = self.fit.energy - inner(search.solution, search.residual + right_side).sum()
+        penalty = self.regulariser(search.solution, len(self.data.matrix))
+        self.record(data=twice / (2 * right_side.numel()) - penalty, image=penalty)
+
+    def outputs(self) -> dict[str, Storable]:
+        image = StaticImage(torch.view_as_complex(self.search)[0, 0])
+        return {"movie": Movie(self.data.n_frames, image)}

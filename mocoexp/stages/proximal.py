@@ -1,0 +1,122 @@
+"""The iteration shared by the methods that minimise a data term plus convex penalties."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+from mocoexp.models.regularisers.base import Regulariser
+from mocoexp.operators.solvers import Term, largest_eigenvalue, prox_of_sum
+from mocoexp.prepare.settings import require_choice, require_number
+from mocoexp.stages.base import Stage
+
+EIGENVALUE_MARGIN = 1.05
+DUAL_STEP = 0.5
+
+
+class ProximalStage(Stage):
+    """Minimises f(x) + Σ h(Kx) over (B, *matrix) images, with one data gradient a step.
+
+    A subclass calls `allocate` in `build`, and writes `start`, `normal`, `gradient_and_loss` and
+    `penalty_terms`.
+
+    solver: fista takes accelerated proximal gradient steps. primal_dual takes Chambolle and
+        Pock's, with the data term on the dual side.
+    sweeps: passes over the penalties' duals in each proximal step, where one is not exact.
+    cycle_spinning: shift the images at random under the image regulariser, which evens out the
+        grid of a wavelet.
+    """
+
+    iterates: Tensor
+    duals: Tensor
+    eigenvalue: Tensor
+    n_steps_taken: Tensor
+
+    def __init__(
+        self,
+        regulariser: Regulariser,
+        epochs: int = 8,
+        steps_per_epoch: int = 5,
+        solver: str = "fista",
+        sweeps: int = 1,
+        cycle_spinning: bool = False,
+    ) -> None:
+        super().__init__(epochs)
+        self.regulariser = regulariser
+        self.n_items = require_number("steps_per_epoch", steps_per_epoch, 1, kind=Integral)
+        self.solver = require_choice("solver", solver, ("fista", "primal_dual"))
+        self.sweeps = require_number("sweeps", sweeps, 1, kind=Integral)
+        self.cycle_spinning = cycle_spinning
+
+    def allocate(self, shape: Sequence[int], n_terms: int) -> None:
+        """Make room for images of this shape, and for that many terms, whose Kx has it too."""
+        self.n_axes = len(shape) - 1
+        self.regulariser.prox(torch.zeros(1, *[4] * self.n_axes), self.n_axes, 1.0)
+        # The images; then the point ahead of them, and for primal_dual the data term's dual.
+        self.register_buffer("iterates", torch.zeros(2 + (self.solver != "fista"), *shape, 2))
+        self.register_buffer("duals", torch.zeros(n_terms, *shape, 2))
+        self.register_buffer("eigenvalue", torch.zeros(()))
+        self.register_buffer("n_steps_taken", torch.zeros((), dtype=torch.long))
+
+    @property
+    def images(self) -> Tensor:
+        return torch.view_as_complex(self.iterates[0])
+
+    def start(self) -> Tensor:
+        """The first images."""
+        raise NotImplementedError
+
+    def normal(self, images: Tensor) -> Tensor:
+        """The Hessian of f, applied to images."""
+        raise NotImplementedError
+
+    def gradient_and_loss(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient of f, and its mean over voxels."""
+        raise NotImplementedError
+
+    def penalty_terms(self) -> list[Term]:
+        return [Term(self.image_prox)]
+
+    def penalty_values(self) -> dict[str, Tensor]:
+        """The value of each penalty, for the loss curves."""
+        return {"image": self.regulariser(self.images, self.n_axes)}
+
+    def image_prox(self, images: Tensor, step: float) -> Tensor:
+        if not self.cycle_spinning:
+            return self.regulariser.prox(images, self.n_axes, step)
+        generator = self.generator("shift", int(self.n_steps_taken))
+        shift = torch.randint(16, (self.n_axes,), generator=generator)
+        axes = tuple(range(1, images.ndim))
+        shrunk = self.regulariser.prox(images.roll(shift.tolist(), axes), self.n_axes, step)
+        return shrunk.roll((-shift).tolist(), axes)
+
+    @torch.no_grad()
+    def training_step(self, batch: Tensor, index: int) -> None:
+        images, ahead, *data_dual = torch.view_as_complex(self.iterates)
+        count = int(self.n_steps_taken)
+        if count == 0:
+            self._begin()
+        gradient, loss = self.gradient_and_loss(ahead)
+        step = 1 / float(self.eigenvalue)
+        if self.solver == "fista":
+            point, momentum = ahead.sub(gradient, alpha=step), count / (count + 3)
+        else:
+            step /= DUAL_STEP
+            data_dual[0].lerp_(gradient, DUAL_STEP / (1 + DUAL_STEP))
+            point, momentum = images.sub(data_dual[0], alpha=step), 1.0
+        duals = list(torch.view_as_complex(self.duals))
+        updated = prox_of_sum(point, self.penalty_terms(), duals, step, self.sweeps)
+        ahead.copy_(updated.add(updated - images, alpha=momentum))
+        images.copy_(updated)
+        self.n_steps_taken += 1
+        if index == self.n_items - 1:
+            self.record(data=loss, **self.penalty_values())
+
+    def _begin(self) -> None:
+        torch.view_as_complex(self.iterates)[:2] = self.start()
+        probe = torch.randn(self.images.shape, dtype=torch.complex64, generator=self.generator())
+        largest = largest_eigenvalue(self.normal, probe.to(self.images.device)).max()
+        self.eigenvalue.copy_(EIGENVALUE_MARGIN * largest.clamp(min=1e-6))
