@@ -14,6 +14,7 @@ from mocoexp.operators.grids import resize_linear
 from mocoexp.operators.series import Series
 
 PERIOD = 1.25  # of the maps' Fourier series, in fields of view: the usual oversampling of a NUFFT
+_HOST = torch.device("cpu")
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +23,12 @@ class CoilMaps:
 
     values: complex64, either the coefficients (C, *terms) of a Fourier series of period PERIOD,
     or supplied maps (C, *any matrix), which are interpolated linearly.
+    They stay on the host, where fits can look at them; maps are computed on `device`.
     """
 
     values: Tensor
     is_series: bool = True
+    device: torch.device = _HOST
 
     @classmethod
     def uniform(cls, n_axes: int) -> CoilMaps:
@@ -47,7 +50,7 @@ class CoilMaps:
                 "The coil maps are all zero or hold NaN or infinity. "
                 "Mend them, or leave them out to have them estimated."
             )
-        return cls((values / peak).to(torch.complex64), is_series=False)
+        return cls((values / peak).to(_HOST, torch.complex64), False, values.device)
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> CoilMaps:
@@ -59,7 +62,7 @@ class CoilMaps:
         return {"coefficients" if self.is_series else "dense": self.values.numpy(force=True)}
 
     def to(self, device: torch.device | str) -> CoilMaps:
-        return replace(self, values=self.values.to(device))
+        return replace(self, device=torch.device(device))
 
     @property
     def n_coils(self) -> int:
@@ -75,14 +78,15 @@ class CoilMaps:
 
     def unnormalised(self, matrix: Sequence[int], coils: slice = slice(None)) -> Tensor:
         """Some coils' maps (n, *matrix) before their product with `normaliser`."""
+        values = self.values[coils].to(self.device)
         if not self.is_series:
-            return resize_linear(self.values[coils], matrix)
+            return resize_linear(values, matrix)
         series = Series(self.values.shape[1:], matrix, [PERIOD] * self.n_axes)
-        return series.forward(self.values[coils])
+        return series.forward(values)
 
     def normaliser(self, matrix: Sequence[int]) -> Tensor:
         """(*matrix) real: one over the root sum of squares, found one coil at a time."""
-        power = torch.zeros(tuple(matrix), device=self.values.device)
+        power = torch.zeros(tuple(matrix), device=self.device)
         for coil in range(self.n_coils):
             (values,) = self.unnormalised(matrix, slice(coil, coil + 1))
             power.addcmul_(values.real, values.real).addcmul_(values.imag, values.imag)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from torch import Tensor
@@ -23,13 +24,12 @@ class Nufft:
 
     def forward(self, images: Tensor) -> Tensor:
         """(..., *matrix) to (..., M)."""
-        import torch
-        leading = images.shape[: -len(self.matrix)]
-        stacked = images.reshape(-1, 1, *images.shape[len(leading) :])
-        return torch.cat([self._sense.forward(x) for x in stacked]).reshape(*leading, -1)
+        n_axes = len(self.matrix)
+        samples = self._sense.forward(images.reshape(-1, *images.shape[-n_axes:]))
+        return samples.reshape(*images.shape[:-n_axes], samples.shape[-1])
 
     def adjoint(self, samples: Tensor) -> Tensor:
         """(..., M) to (..., *matrix)."""
-        import torch
-        stacked = samples.reshape(-1, 1, 1, samples.shape[-1])
-        return torch.cat([self._sense.adjoint(y) for y in stacked]).reshape(*samples.shape[:-1], *self.matrix)
+        *leading, n_samples = samples.shape
+        images = self._sense.adjoint(samples.reshape(math.prod(leading), 1, n_samples))
+        return images.reshape(*leading, *self.matrix)

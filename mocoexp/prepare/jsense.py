@@ -17,7 +17,7 @@ from mocoexp.operators.coil_maps import PERIOD, CoilMaps
 from mocoexp.operators.nufft import Nufft
 from mocoexp.operators.oversampling import fast_size
 from mocoexp.operators.series import Series
-from mocoexp.operators.toeplitz import convolve
+from mocoexp.operators.toeplitz import Toeplitz
 
 EXTENT = 1.125  # of the fitted image, in fields of view: the body may reach past the edge
 SPARE_CYCLES = 8  # the maps mix frequencies from beyond the calibration region into it
@@ -41,13 +41,13 @@ def jsense(
     grid = [fast_size(EXTENT * (width + SPARE_CYCLES)) for width in widths]
     trajectory, weights = trajectory.float() * EXTENT, weights.float()
     gridded = Nufft(trajectory, grid).adjoint(kspace * weights)
-    psf = Nufft(2 * trajectory, [2 * n for n in grid]).adjoint(weights)
-    spectrum = torch.fft.fftn(torch.fft.ifftshift(psf)).real
+    toeplitz = Toeplitz(trajectory, weights, grid)
     gridded = gridded / gridded.abs().max()
-    spectrum = spectrum * _dot(gridded, gridded) / _dot(gridded, convolve(gridded, spectrum))
+    ones = torch.ones_like(gridded[:1])
+    gain = _dot(gridded, gridded) / _dot(gridded, toeplitz(gridded, ones))
 
     def normal(coil_images: Tensor) -> Tensor:
-        return convolve(coil_images, spectrum)
+        return toeplitz(coil_images, ones).mul_(gain)
 
     series = Series([n_terms or 8] * n_axes, grid, [PERIOD / EXTENT] * n_axes)
     coil_images = _descend(normal, gridded, torch.zeros_like(gridded), 3)
@@ -63,7 +63,7 @@ def jsense(
     for _ in range(iterations):
         maps = series.forward(coefficients)
         power = _power(maps) + 0.1
-        image = _descend(lambda x: (maps.conj() * normal(maps * x)).sum(0), (maps.conj() * gridded).sum(0), image, 4, lambda x: x / power)
+        image = _descend(lambda x: toeplitz(x[None], maps)[0] * gain, (maps.conj() * gridded).sum(0), image, 4, lambda x: x / power)
         coefficients = _descend(lambda k: series.adjoint(image.conj() * normal(image * series.forward(k))) + penalty * k, series.adjoint(image.conj() * gridded), coefficients, 2, solve)
     return CoilMaps(coefficients)
 

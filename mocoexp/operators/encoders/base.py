@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -12,24 +12,35 @@ from mocoexp.errors import InputError
 from mocoexp.operators.coil_maps import CoilMaps
 
 DENSE_MAPS_BYTES = 2**29  # larger maps are recomputed, one coil at a time, at each use
+NOT_FINITE = "The trajectory holds NaN or infinite coordinates. Remove those samples or mend them."
 
 
 class Encoder(Protocol):
     """Images (B, *matrix) to k-space (B, C, M) and back: contiguous complex64, no gradients."""
 
     def locate(self, trajectory: Tensor) -> Any:
-        """What `forward` and `adjoint` need to know of a trajectory (B, M, D)."""
+        """What `forward` and `adjoint` need to know of a trajectory (B or 1, M, D)."""
 
     def forward(self, images: Tensor, points: Any) -> Tensor: ...
 
     def adjoint(self, kspace: Tensor, points: Any) -> Tensor: ...
 
 
+class FactoredMaps(NamedTuple):
+    """Maps as one image (*matrix) times a series a coil, whose period is the oversampled grid's.
+
+    coefficients: (C, *terms). common: it includes the deapodisation.
+    """
+
+    coefficients: Tensor
+    common: Tensor
+
+
 class ScaledMaps:
     """The maps times a real image, as (coils, values (n, *matrix)) groups of bounded size."""
 
     def __init__(self, maps: CoilMaps, matrix: tuple[int, ...], scale: Tensor | float) -> None:
-        self.n_coils, self.matrix, self.device = maps.n_coils, matrix, maps.values.device
+        self.n_coils, self.matrix, self.device = maps.n_coils, matrix, maps.device
         self._maps = maps
         self._scale = maps.normaliser(matrix).mul_(scale)
         fits = 8 * maps.n_coils * self._scale.numel() <= DENSE_MAPS_BYTES
@@ -48,12 +59,10 @@ class ScaledMaps:
 
     def _compute(self, coils: slice) -> Tensor:
         values = self._maps.unnormalised(self.matrix, coils)
-        return torch.view_as_complex(torch.view_as_real(values) * self._scale[..., None])
+        return (values * self._scale).contiguous()
 
 
 def require_finite(trajectory: Tensor) -> None:
     """Refuse NaN and infinity on the CPU; to look at a GPU's tensor would stall every step."""
-    if trajectory.device.type == "cpu" and not torch.isfinite(trajectory.sum()):
-        raise InputError(
-            "The trajectory holds NaN or infinite coordinates. Remove those samples or mend them."
-        )
+    if trajectory.device.type == "cpu" and not torch.isfinite(trajectory).all():
+        raise InputError(NOT_FINITE)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mocoexp.operators.encoders.base import ScaledMaps
+from mocoexp.operators.encoders.base import ScaledMaps, require_finite
 
 FINUFFT_TOLERANCE = 2e-4
 SIGPY_OVERSAMPLING, SIGPY_WIDTH = 1.375, 4  # SigPy's own 1.25 and 4 err by 0.8% in 3D
@@ -23,9 +23,11 @@ class _CoilByCoil:
         self.maps = maps
 
     def locate(self, trajectory: Tensor) -> Tensor:
+        require_finite(trajectory)
         return trajectory
 
     def forward(self, images: Tensor, points: Tensor) -> Tensor:
+        points = points.expand(len(images), -1, -1)
         kspace = images.new_empty(len(images), self.maps.n_coils, points.shape[1])
         for image, trajectory, frame in zip(images, points, kspace, strict=True):
             state = self._start(trajectory)
@@ -34,6 +36,7 @@ class _CoilByCoil:
         return kspace
 
     def adjoint(self, kspace: Tensor, points: Tensor) -> Tensor:
+        points = points.expand(len(kspace), -1, -1)
         images = kspace.new_zeros(len(kspace), *self.maps.matrix)
         for image, trajectory, frame in zip(images, points, kspace, strict=True):
             state = self._start(trajectory)

@@ -117,6 +117,50 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     return types.none(array, types.intp, vector), generate
 
 
+def _first_lanes(builder: Any, count: Any, width: int) -> Any:
+    single = ir.VectorType(_INDEX, 1)(ir.Undefined)
+    single = builder.insert_element(single, builder.trunc(count, _INDEX), _INDEX(0))
+    limit = _shuffle(builder, single, single, [0] * width)
+    return builder.icmp_signed("<", ir.Constant(limit.type, list(range(width))), limit)
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+@_kernel_only
+def load_first(typing: Any, array: Any, offset: Any, count: Any, width: Any) -> Any:
+    """load_first(array, offset, count, width): reads at most `count` floats; the rest are zero."""
+    if not (_holds_floats(array) and isinstance(width, types.IntegerLiteral)):
+        return None
+    n = width.literal_value
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values, n)
+        zeros, mask = ir.VectorType(_FLOAT, n)([0.0] * n), _first_lanes(builder, values[2], n)
+        name = f"llvm.masked.load.v{n}f32.p0"
+        return _call(builder, name, zeros.type, address, _INDEX(4), mask, zeros)
+
+    return Vector(n)(array, types.intp, types.intp, width), generate
+
+
+@_kernel_only
+def store_first(typing: Any, array: Any, offset: Any, count: Any, vector: Any) -> Any:
+    """store_first(array, offset, count, vector): writes at most `count` floats."""
+    if not (_holds_floats(array) and isinstance(vector, Vector)):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values, vector.width)
+        mask = _first_lanes(builder, values[2], vector.width)
+        name = f"llvm.masked.store.v{vector.width}f32.p0"
+        _call(builder, name, ir.VoidType(), values[3], address, _INDEX(4), mask)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, types.intp, vector), generate
+
+
 @_kernel_only
 def broadcast(typing: Any, scalar: Any, width: Any) -> Any:
     """broadcast(scalar, width): the scalar in every lane."""
@@ -135,11 +179,7 @@ def fma(typing: Any, first: Any, second: Any, addend: Any) -> Any:
 
     def emit(builder: Any, *values: Any) -> Any:
         kind = values[0].type
-        name = f"llvm.fmuladd.v{kind.count}f32"
-        function = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(kind, [kind] * 3), name
-        )
-        return builder.call(function, values)
+        return _call(builder, f"llvm.fmuladd.v{kind.count}f32", kind, *values)
 
     return _lanewise(emit, first, second, addend)
 
@@ -223,6 +263,17 @@ def swap_pairs(typing: Any, vector: Any) -> Any:
     """swap_pairs((a, b, c, d, ...)) is (b, a, d, c, ...): real and imaginary parts exchanged."""
     result, generate = _rearranged([index ^ 1 for index in range(vector.width)])
     return result(vector), generate
+
+
+@_kernel_only
+def zip_pairs(typing: Any, first: Any, second: Any) -> Any:
+    """zip_pairs(a, b): complex numbers taken from a and b in turn, in a vector twice as wide."""
+    pairs = [index // 2 + index % 2 * first.width // 2 for index in range(first.width)]
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _shuffle(builder, values[0], values[1], [2 * p + i for p in pairs for i in (0, 1)])
+
+    return (Vector(2 * first.width)(first, second), generate) if first == second else None
 
 
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:
