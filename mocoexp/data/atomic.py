@@ -26,7 +26,7 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
             _replace_folder(temporary, path)
         else:
             _flush(temporary)
-            os.replace(temporary, path)
+            temporary.replace(path)
         with suppress(OSError):  # Windows and some network drives cannot flush a folder.
             _flush(path.parent, os.O_RDONLY)
     finally:
@@ -43,12 +43,12 @@ def _replace_folder(temporary: Path, path: Path) -> None:
     # A rename cannot overwrite a folder, so the old one steps aside until the new one is in place.
     aside = temporary.with_name(f"{temporary.name}.old")
     if path.is_dir():
-        os.replace(path, aside)
+        path.replace(aside)
     try:
-        os.replace(temporary, path)
+        temporary.replace(path)
     except BaseException:
         if aside.exists():
-            os.replace(aside, path)
+            aside.replace(path)
         raise
     shutil.rmtree(aside, ignore_errors=True)
 

@@ -2,31 +2,112 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from mocoexp.data.writers.frames import write_frames
+import numpy as np
+
 from mocoexp.errors import InputError
 
-FORMATS = ("frames", "nifti", "movie", "extreme")
+if TYPE_CHECKING:
+    from mocoexp.models.result import Result
+
+# In the order of writing: `extreme` is last, since it alone can refuse a result.
+FORMATS = {"frames": "frames.h5", "nifti": "nifti", "movie": "frames.gif", "extreme": "extreme.h5"}
 
 
 def check_formats(formats: Iterable[str] | str) -> list[str]:
     """The formats as a list. A run calls this before it starts, so that a typo costs nothing."""
     names = [formats] if isinstance(formats, str) else list(formats)
     for name in names:
-        if name not in FORMATS:
+        if not isinstance(name, str) or name not in FORMATS:
             raise InputError(f"There is no export format {name!r}. Use {', '.join(FORMATS)}.")
-    return list(dict.fromkeys(names))
+    return [name for name in FORMATS if name in names]
 
 
-def export(run_folder: str | Path, formats: Iterable[str] | str) -> list[Path]:
-    """Write each format into the run's folder, and return what was written."""
-    from mocoexp.models.result import Result
+def export(
+    source: str | Path,
+    formats: Iterable[str] | str,
+    folder: str | Path | None = None,
+    voxel_mm: Sequence[float] | None = None,
+    frame_s: float | None = None,
+) -> list[Path]:
+    """Write each format, and return what was written.
 
-    written = []
-    for name in check_formats(formats):
-        if name == "frames":
-            written.append(Path(run_folder) / "frames.h5")
-            write_frames(written[-1], Result.open(Path(run_folder) / "result.h5"))
-    return written
+    source: a run's folder, its result.h5, or Extreme MRI's own file.
+    folder: where to; by default the run's folder, or NAME_export beside a file NAME.h5.
+    voxel_mm, frame_s: these take the place of the result's own.
+    """
+    names, source = check_formats(formats), Path(source).expanduser()
+    if not names:
+        return []
+    result = _open(source, voxel_mm, frame_s)
+    if folder is None:
+        folder = source if source.is_dir() else source.parent
+        if source.is_file() and source.name != "result.h5":
+            folder /= f"{source.stem}_export"
+    paths = [Path(folder) / FORMATS[name] for name in names]
+    for name, path in zip(names, paths, strict=True):
+        _check_target(path, source)
+        try:
+            _write(name, path, result)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write {path}: {error.strerror or error}. Free some space, or choose "
+                "another folder with `mocoexp export --out`."
+            ) from error
+    return paths
+
+
+def _open(source: Path, voxel_mm: Sequence[float] | None, frame_s: float | None) -> Result:
+    from mocoexp.models.result import Result  # torch is slow to import, and a typo should not wait
+
+    result = Result.open(source)
+    n_axes = len(result.geometry.matrix)
+    if voxel_mm is not None:
+        if len(voxel_mm) not in (1, n_axes):
+            raise InputError(f"The result is {n_axes}D, so give 1 or {n_axes} voxel sizes.")
+        sizes = tuple(np.broadcast_to(voxel_mm, n_axes).tolist())
+        result.geometry = replace(result.geometry, voxel_mm=sizes)
+    if frame_s is not None:
+        result.geometry = replace(result.geometry, frame_s=frame_s)
+    return result
+
+
+def _check_target(path: Path, source: Path) -> None:
+    """An export replaces an earlier export, and never the user's own files."""
+    if path.resolve() == source.resolve():
+        raise InputError(f"{path} is the file being exported. Choose another folder with --out.")
+    ours = ("images.nii.gz", "template.nii.gz", "displacement_*.nii.gz", ".DS_Store")
+    for file in path.iterdir() if path.is_dir() else ():
+        if not any(file.match(pattern) for pattern in ours):
+            raise InputError(
+                f"The export would replace {path}, which holds {file.name}. Move that away, or "
+                "choose another folder with `mocoexp export --out`."
+            )
+
+
+def _write(name: str, path: Path, result: Result) -> None:
+    from mocoexp.analysis.views import montage, to_grey
+    from mocoexp.data.writers.frames import write_frames
+    from mocoexp.data.writers.movie import write_movie
+    from mocoexp.data.writers.nifti import write_nifti
+    from mocoexp.models.extreme_file import write_extreme_file
+
+    movie, geometry = result.movie, result.geometry
+
+    def template(frame: int) -> np.ndarray:
+        image = movie.frame(frame, geometry.matrix, geometry.reach, aligned=True)
+        return image.cpu().resolve_conj().numpy()
+
+    if name == "frames":
+        write_frames(path, result)
+    elif name == "nifti":
+        write_nifti(path, result, template)
+    elif name == "movie":
+        pictures = np.stack([montage(image, geometry) for image in result])
+        write_movie(path, to_grey(pictures), geometry.frame_s)
+    else:
+        write_extreme_file(path, movie, geometry)

@@ -101,7 +101,12 @@ def _open(catalogue: Catalogue, choice: str) -> tuple[list[Column], str]:
             limits.check_size(str(path), path.stat().st_size, MAX_TEXT_BYTES)
             with limits.refusing_damage(path):
                 content = path.read_bytes()
-            return parse_table(content, path.name), path.name
+            columns = parse_table(content, path.name)
+            if len(columns) == 1 and (_is_time(columns[0]) or _is_ramp(columns[0])):
+                raise InputError(
+                    f"{path} holds times or a count, and no trace. Check dataset.belt."
+                )
+            return columns, path.name
     stored = catalogue.chosen("belt", choice)
     columns = _columns(stored)
     if len(columns) == 1 and kind_of(stored.files[0]) not in ("npy", "cfl") and found is not None:
@@ -121,21 +126,24 @@ def _columns(stored: Stored) -> list[Column]:
     ]
 
 
+def _is_time(column: Column) -> bool:
+    name = column.name.lower()
+    return column.is_clock or bool(TIME_NAME.search(name) and not TRACE_NAME.search(name))
+
+
+def _is_ramp(column: Column) -> bool:
+    steps = np.diff(column.values[np.isfinite(column.values)])
+    return bool(steps.any() and (np.all(steps >= 0) or np.all(steps <= 0)))
+
+
 def _time_and_trace(
     columns: list[Column], source: str, options: Options
 ) -> tuple[Column | None, Column]:
-    def is_ramp(column: Column) -> bool:
-        steps = np.diff(column.values[np.isfinite(column.values)])
-        return bool(steps.any() and (np.all(steps >= 0) or np.all(steps <= 0)))
-
-    def is_counter(column: Column) -> bool:
-        return bool(np.all(np.diff(column.values) == 1))
-
     clocks, traces = [], columns
     if len(columns) > 1:
-        clocks = [c for c in columns if c.is_clock or TIME_NAME.search(c.name.lower())]
-        clocks = clocks or [c for c in columns if is_ramp(c) and not is_counter(c)]
-        traces = [c for c in columns if not is_ramp(c) and all(c is not k for k in clocks)]
+        clocks = [c for c in columns if _is_time(c)]
+        clocks = clocks or [c for c in columns if _is_ramp(c) and np.any(np.diff(c.values) != 1)]
+        traces = [c for c in columns if not _is_ramp(c) and all(c is not k for k in clocks)]
     if (wanted := options.belt_column) is not None:
         traces = [c for c in columns if c.name.casefold() == wanted.strip().casefold()]
         if not traces and wanted.isdecimal():
@@ -159,6 +167,9 @@ def _seconds(clock: Column, scan_s: float, source: str) -> np.ndarray:
             f"The times in {source} are missing, or rounded too coarsely. Give the sampling rate in "
             "dataset.belt_hz."
         )
+    if np.isnan(times[0]):  # The first row's time is where the scan starts, so it needs one.
+        n_missing = np.isfinite(times).argmax()
+        times = np.r_[known[0] - n_missing * np.median(np.diff(known)), times[1:]]
     if clock.is_clock:
         return np.where(times < known[0] - DAY_S / 2, times + DAY_S, times)
     for pattern, unit_s in TIME_UNITS.items():

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -34,7 +34,7 @@ KINDS = {
 USUAL_NAMES = {
     "kspace": "ksp kspace kdata kspacedata kspdata rawdata raw data ks y signal",
     "trajectory": "coord coords coordinates traj trajectory ktraj kloc klocs kspaceloc k trj",
-    "weights": "dcf dcf2 dcomp dcw densitycomp densitycompensation density dens weights weight w wi",
+    "weights": "dcf dcf2 dcomp dcw densitycomp densitycompensation density weights weight w wi",
     "maps": "mps maps smaps smap sens sensitivities sensmaps coilmaps coilsens csm b1",
     "noise": "noise noisedata noisescan",
     "belt": "resp belt bellows respiration breathing respsignal",
@@ -44,8 +44,8 @@ CONTAINER_SUFFIXES = (".h5", ".hdf5", ".mrd", ".mat", ".npz")
 
 
 def locate(path: str | Path) -> Path:
-    """The file or folder meant: BART names come without a suffix, and a folder may hold one file."""
-    path = Path(os.path.expanduser(path))
+    """The file or folder meant: a BART name has no suffix, and a folder may hold one file."""
+    path = _expanded(str(path))
     with limits.refusing_damage(path):
         if not path.is_file() and Path(f"{path}.hdr").is_file():
             return Path(f"{path}.hdr")
@@ -138,7 +138,7 @@ class Catalogue:
         return []
 
     def candidates(self, role: str) -> list[str]:
-        """The arrays with one of the role's usual names or, failing that, with one inside theirs."""
+        """The arrays with a usual name of the role or, failing that, with one inside theirs."""
         return self.named(USUAL_NAMES[role]) or [
             key for key in self.openers if affixes(key, role) is not None
         ]
@@ -186,9 +186,10 @@ def find_file(choice: Choice, scan_path: Path) -> tuple[Path, str | None] | None
     beside = scan_path if scan_path.is_dir() else scan_path.parent
     name, _, variable = choice.rpartition(":")
     for text, inside in ((choice, None), (name, variable), (f"{choice}.hdr", None)):
-        for path in (os.path.expanduser(text), beside / text):
-            if os.path.isfile(path):
-                return Path(path), inside
+        for path in (_expanded(text), beside / text):
+            with suppress(OSError):
+                if path.is_file():
+                    return path, inside
     return None
 
 
@@ -212,6 +213,13 @@ def affixes(name: str, role: str) -> tuple[str, str] | None:
     word = max(inside, key=lambda word: (simple.rfind(word) + len(word), len(word)))
     prefix, _, suffix = simple.rpartition(word)
     return None if any(other in suffix for other in usual_elsewhere) else (prefix, suffix)
+
+
+def _expanded(text: str) -> Path:
+    try:
+        return Path(text).expanduser()
+    except RuntimeError:  # The name starts with a tilde, but not with a user's name.
+        return Path(text)
 
 
 def _visible_files(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:

@@ -162,8 +162,9 @@ def _doubts(extent: Extent, matrix: Matrix) -> list[str]:
     doubts = []
     if np.any(extent.peaks > np.array(matrix) / 2 * 1.05 + 1):
         doubts.append(
-            f"The trajectory spans {list(extent.matrix())}; samples beyond the matrix are left out, "
-            "which lowers the resolution and keeps the field of view (dataset.matrix, dataset.units)."
+            f"The trajectory spans {list(extent.matrix())}; samples beyond the matrix are left "
+            "out, which lowers the resolution and keeps the field of view (dataset.matrix, "
+            "dataset.units)."
         )
     if shares.max() < 0.7:
         doubts.append(

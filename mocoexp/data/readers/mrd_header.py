@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element
 
 from defusedxml import ElementTree
@@ -16,8 +16,8 @@ from mocoexp.errors import InputError
 class Header:
     """One `encoding` of the header. `centres` are the counters' values at k = 0, for steps 1, 2."""
 
-    encoded: Space = Space()
-    image: Space = Space()
+    encoded: Space = field(default_factory=Space)
+    image: Space = field(default_factory=Space)
     trajectory: str = ""
     centres: tuple[float | None, float | None] = (None, None)
     tr_s: float | None = None

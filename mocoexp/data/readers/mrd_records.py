@@ -64,8 +64,8 @@ def read_index(dataset: h5py.Dataset, path: Path) -> tuple[np.ndarray, list[np.n
         wrong &= flagged(head, NOISE) | ~flagged(head, *NOT_IMAGE)
         if wrong.any():
             raise InputError(
-                f"Acquisition {len(trajectories) + wrong.argmax()} of {path} is empty, or its sizes "
-                "disagree with its header. The file is damaged: export the scan again."
+                f"Acquisition {len(trajectories) + wrong.argmax()} of {path} is empty, or its "
+                "sizes disagree with its header. The file is damaged: export the scan again."
             )
         heads.append(head)
         trajectories += list(records["traj"])

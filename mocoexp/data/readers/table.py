@@ -21,10 +21,11 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 DELIMITERS = ("\t", ";", "|", ",", " ")
-MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
+MISSING = re.compile(r"|-|[+-]?(nan|inf|infinity)|n/?a|null|none|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
 NUMBER = re.compile(r"[+-]?([0-9][0-9.,' ]{0,40}|[.,][0-9]{1,40})([eE][+-]?[0-9]{1,3})?")
 CLOCK = re.compile(r"(?:([0-9]{1,3}):)?([0-9]{1,2}):([0-9]{2}(?:[.,][0-9]{1,9})?)")
 STAMP = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9:.,+Z-]{5,30}")
+DECIMAL_AT_END = re.compile(r"^[+-]?[0-9]+$|[0-9][.,][0-9]+$")
 N_SNIFFED_LINES = 200
 Rows = list[tuple[int, list[str]]]  # line numbers and cells
 
@@ -43,12 +44,14 @@ def parse_table(content: bytes, source: str) -> list[Column]:
     text = unicodedata.normalize("NFKC", _decode(content)).replace("\N{MINUS SIGN}", "-")
     text = re.sub("[\ufeff\u200b\x1a]", "", text).replace("\N{RIGHT SINGLE QUOTATION MARK}", "'")
     lines = list(enumerate(re.split(r"\r*\n|\r", text), 1))
+    lines = [(number, re.sub("^[#%] +(?=[^0-9+-])", "", line)) for number, line in lines]
     lines = [(number, line) for number, line in lines if line.strip()]
     try:
         rows = _split(lines, _delimiter([line for _, line in lines]))
     except csv.Error as error:
         raise InputError(f"{source} is not a table of text ({error}). Save it as CSV.") from error
-    rows = [(number, cells) for number, cells in rows if any(cells)]
+    # A lone pair of quotes is how a single column marks an empty cell.
+    rows = [(number, cells) for number, cells in rows if any(cells) or len(cells) == 1]
     if 0 < len(rows) <= 2 and len(rows[-1][1]) > 8:  # saved across instead of down
         across = zip(*(cells for _, cells in rows), strict=False)
         rows = [(rows[-1][0], list(cells)) for cells in across]
@@ -129,12 +132,18 @@ def _body(rows: Rows, source: str) -> tuple[Rows, Rows]:
         raise InputError(f"{source} holds no rows of numbers. Check dataset.belt.")
     usual = common[0][0]
 
-    def is_data(index: int) -> bool:
-        cells = [cell for place, cell in enumerate(rows[index][1]) if place in usual]
-        has_words = any(not _is_value(cell) and cell.lower() not in MISSING for cell in cells)
-        return not has_words and any(cells)
+    def is_flawed_data(cells: list[str]) -> bool:
+        """Such a row must be kept, or every later sample would move up by one."""
+        own = [cell for place, cell in enumerate(cells) if place in usual]
+        if len(cells) != len(rows[first][1]) or own == ["-"] * len(own):  # a row of units
+            return False
+        return all(map(MISSING.fullmatch, own)) or (
+            first > 1 and any(DECIMAL_AT_END.search(cell) for cell in own)
+        )
 
-    first = next(index for index in range(len(rows)) if is_data(index))
+    first = shapes.index(usual)
+    while first and is_flawed_data(rows[first - 1][1]):
+        first -= 1
     last = next(index for index in reversed(range(len(rows))) if shapes[index] == usual)
     header = rows[first - 1][1] if first else None
     return rows[:first], [row for row in rows[first : last + 1] if row[1] != header]
@@ -161,7 +170,7 @@ def _column(name: str, cells: list[tuple[int, str]], source: str) -> Column:
                 moment = datetime.fromisoformat(cell)
                 values[index] = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
                 is_clock = True
-            elif cell.lower() not in MISSING:
+            elif not MISSING.fullmatch(cell):
                 values[index] = _number(cell, decimal)
         except ValueError:
             raise InputError(

@@ -138,15 +138,19 @@ def to_grid_units(
         scales = _relative_sizes(extent, image, encoded, notes) / (2 * RELATIVE_EDGES[units])
     else:
         raise InputError(
-            f"The trajectory reaches {extent.peak:.4g}, and seems to be in {MEANINGS[units]}, which "
-            "needs the field of view. Give dataset.voxel_mm too (about "
+            f"The trajectory reaches {extent.peak:.4g}, and seems to be in {MEANINGS[units]}, "
+            "which needs the field of view. Give dataset.voxel_mm too (about "
             f"{PHYSICAL_EDGES[units] / extent.peak:.3g} at full resolution), or set dataset.units."
         )
     # Partitions are often numbered, whatever the unit within their plane.
     is_numbered = np.isclose(extent.spacings, 1, atol=1e-3) & (units != "grid")
     scales = np.where(is_numbered, _grid_scales(extent, image, encoded), scales)
     if np.any(scales != 1):
-        limits.check_matrix([int(min(2 * reach, 1e9)) for reach in (scales * extent.peaks)[:1]])
+        if not np.all(scales * extent.peaks < limits.MAX_AXIS_VOXELS):
+            raise InputError(
+                f"Read as {MEANINGS[units]}, the trajectory reaches absurdly far. Check "
+                "dataset.units, dataset.matrix and dataset.voxel_mm."
+            )
         trajectory *= scales.astype(np.float32)
     return None if fov_mm is None else tuple(fov_mm.tolist())
 
@@ -158,31 +162,30 @@ def _guess_units(
     encoded: Space,
     from_header: bool,
 ) -> str:
+    """From the strongest evidence to the weakest."""
     for sizes in (matrix, encoded.matrix):
         if sizes is not None and extent.ends_at(np.array(sizes) / 2):
             return "grid"
-    relative = [name for name, edge in RELATIVE_EDGES.items() if extent.ends_at(edge)]
-    if relative and 0.99 < extent.peak / RELATIVE_EDGES[relative[0]] < 1.01:
-        return relative[0]
-    could_be_grid = extent.peak > 3.5 and (
-        MIN_GRID_STEP < extent.step <= MAX_GRID_STEP
-        or extent.peak < MIN_PER_M_PEAK and extent.step > MIN_GRID_STEP
-        or extent.peak > 16 and extent.step <= MIN_GRID_STEP
-        or not extent.is_smooth
-    )  # fmt: skip
-    for name, edge in PHYSICAL_EDGES.items() if voxel is not None else ():
-        if voxel is not None and extent.ends_at(edge / voxel):
-            if from_header or not could_be_grid:
-                return relative[0] if relative and name == "per_mm" and from_header else name
-            if matrix is not None:
-                raise InputError(
-                    f"The trajectory reaches {extent.peak:.4g}. That is the edge for these voxels "
-                    f"in {MEANINGS[name]}, but it could as well be {MEANINGS['grid']} of another "
-                    f"matrix. Set dataset.units={name} or dataset.units=grid."
-                )
-    if relative and not (extent.step >= 0.5 and matrix is None and extent.peak <= 3):
-        return relative[0]
-    if could_be_grid or (extent.peak >= 1.5 and extent.step >= 0.25 and extent.peak <= 3.5):
+    relative = next((name for name, edge in RELATIVE_EDGES.items() if extent.ends_at(edge)), None)
+    if relative and math.isclose(extent.peak, RELATIVE_EDGES[relative], rel_tol=0.01):
+        return relative
+    # Long spirals may be sampled very finely, but then they reach far.
+    is_dense = extent.step <= MAX_GRID_STEP and (extent.step > MIN_GRID_STEP or extent.peak > 16)
+    could_be_grid = extent.peak > 1.05 * math.pi and (is_dense or not extent.is_smooth)
+    for name, edge in PHYSICAL_EDGES.items():
+        if voxel is None or not extent.ends_at(edge / voxel):
+            continue
+        if from_header or not could_be_grid:
+            return name
+        if matrix is not None:
+            raise InputError(
+                f"The trajectory reaches {extent.peak:.4g}. That is the edge for these voxels in "
+                f"{MEANINGS[name]}, but it could as well be {MEANINGS['grid']} of another matrix. "
+                f"Set dataset.units={name} or dataset.units=grid."
+            )
+    if relative:
+        return relative
+    if could_be_grid or (1.5 < extent.peak < MIN_PER_M_PEAK and extent.step > 0.2):
         return "grid"
     if extent.peak >= MIN_PER_M_PEAK and extent.step < MAX_PER_M_STEP:
         return "per_m"

@@ -81,7 +81,7 @@ def read_uw(path: Path, options: Options, notes: list[str]) -> Raw:
 
         # The file's own Python readers stack z, y, x, and so do the .npy sets made from it.
         names = [name for name in ("KZ", "KY", "KX") if name != "KZ" or f"KZ_E{encode}" in group]
-        points = np.zeros((math.prod(shape), 3), np.float32)
+        points: np.ndarray = np.zeros((math.prod(shape), 3), np.float32)
         for column, name in enumerate(names, 3 - len(names)):
             points[:, column] = per_sample(name)
         is_flat = max(shape) == len(points)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from mocoexp.data.readers.components import some_readouts
@@ -66,7 +68,7 @@ def _misfits(weights: np.ndarray, trajectory: np.ndarray) -> tuple[float, float]
         within = np.cumsum(power) - power / 2
         ratios = [
             np.mean(within[start:stop] / radius[start:stop] ** points.shape[-1])
-            for start, stop in zip(edges, edges[1:], strict=False)
+            for start, stop in pairwise(edges)
         ]
         misfits.append(float(np.ptp(np.log(ratios))) if min(ratios) > 0 else np.inf)
     return misfits[0], misfits[1]
