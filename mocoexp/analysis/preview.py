@@ -1,97 +1,80 @@
-"""A first look at a scan, quick enough to come before any run."""
+"""A few small slices through time: all that the report's viewer needs of a run."""
 
 from __future__ import annotations
 
 import math
-from pathlib import Path
+from dataclasses import dataclass
 
-import finufft
 import numpy as np
-from PIL import Image, ImageDraw
 
-from mocoexp.analysis.views import montage, planes, to_grey
-from mocoexp.data.atomic import atomic_path
+from mocoexp.analysis.store import Preview, Stack
+from mocoexp.analysis.views import Plane, planes, resample, to_grey, white_level
 from mocoexp.data.geometry import Geometry
-from mocoexp.data.readers.components import some_readouts
-from mocoexp.data.readers.signal import slabs
-from mocoexp.data.scan import Scan
 
-MAX_SIDE = {2: 512, 3: 96}
-MAX_KSPACE_VALUES = 2**25
-N_DRAWN_READOUTS = 40
-CAPTION_HEIGHT = 22
-MIN_SIDE = 300
+# Where each of a 3D scan's planes is cut, in fields of view from the centre.
+POSITIONS = ((-0.2, -0.1, 0.0, 0.1, 0.2), (-0.2, 0.0, 0.2), (0.0,))
+LONGEST_SIDE = {2: 192, 3: 128}
+PIXEL_BUDGET = 3_000_000
+FRAME_RANGE = (24, 120)
+N_ARROWS = 12
 
 
-def quick_gridding(scan: Scan) -> np.ndarray:
-    """Root-sum-of-squares of the gridded coils. A large scan gives a coarser, earlier part."""
-    shrink = min(1, MAX_SIDE[len(scan.matrix)] / max(scan.matrix))
-    matrix = np.maximum(2, np.rint(shrink * np.array(scan.matrix))).astype(int)
-    parts, n_values = [], 0
-    for start, stop in slabs(scan.kspace):
-        points = scan.trajectory[start:stop]
-        inside = np.all(np.abs(points) <= matrix / 2 + 1e-3, -1)
-        given = (
-            np.ones(inside.shape, np.float32) if scan.weights is None else scan.weights[start:stop]
-        )
-        parts.append((points[inside], given[inside], scan.kspace.read(start, stop)[:, inside].T))
-        if (n_values := n_values + parts[-1][2].size) > MAX_KSPACE_VALUES:
-            break
-    points, weights, kspace = (np.concatenate(part) for part in zip(*parts, strict=True))
-    power = np.zeros(matrix, np.float32)
-    if len(points) == 0:
-        return power
-    angles = np.ascontiguousarray((2 * np.pi * points / matrix).T, np.float32)
-    plan = finufft.Plan(1, tuple(matrix.tolist()), eps=1e-3, isign=1, dtype="complex64", nthreads=1)
-    plan.setpts(*angles)
-    if scan.weights is None:
-        weights = _rough_weights(plan, angles, matrix)
-    for coil in kspace.T:
-        power += np.abs(plan.execute(coil * (weights / weights.sum()))) ** 2
-    return np.sqrt(power)
+@dataclass
+class _Reel:
+    plane: Plane
+    positions: tuple[float, ...]
+    shape: tuple[int, int]
+
+    def cut(self, volume: np.ndarray, shape: tuple[int, int] | None = None) -> np.ndarray:
+        cuts = [self.plane.cut(volume, position) for position in self.positions]
+        return np.stack([resample(cut, shape or self.shape) for cut in cuts])
+
+    def arrows(self, displacement: np.ndarray) -> np.ndarray:
+        """(slices, 2, rows, columns): where tissue has gone, in heights and widths of the slice."""
+        ways = zip(self.plane.axes, self.plane.signs, strict=True)
+        shape = self.plane.shape(N_ARROWS)
+        parts = [
+            self.cut(displacement[axis], shape) * (-sign / displacement.shape[1 + axis])
+            for axis, sign in ways
+        ]
+        return np.stack(parts, 1)
 
 
-def write_preview(path: Path, scan: Scan) -> None:
-    """A PNG of the gridded image above some readouts, seen along the same axes."""
-    image = quick_gridding(scan)
-    geometry = Geometry(scan.matrix, 1, scan.voxel_mm, directions=scan.directions)
-    side = max(*image.shape, MIN_SIDE)
-    grey = to_grey(montage(image, geometry, side))
-    views = [plane.axes for plane in planes(geometry)]
-    below = len(grey) + 2 * CAPTION_HEIGHT
-    page = Image.new("RGB", (side * len(views), below + side))
-    page.paste(Image.fromarray(grey), ((page.width - grey.shape[1]) // 2, CAPTION_HEIGHT))
-    draw = ImageDraw.Draw(page)
-    draw.text((4, 4), f"gridded at {' x '.join(map(str, image.shape))}", "white")
-    rows = some_readouts(len(scan.trajectory))
-    rows = rows[:: math.ceil(len(rows) / N_DRAWN_READOUTS)]
-    for index, (down, across) in enumerate(views):
-        draw.text(
-            (index * side + 4, below - 16), f"k{down} down, k{across} across; box: matrix", "white"
-        )
-        centre = np.array([index * side, below]) + side / 2
-        edge = np.array([scan.matrix[across], scan.matrix[down]]) / 2
-        readouts = scan.trajectory[rows][..., [across, down]]
-        scale = 0.47 * side / max(edge.max(), np.abs(readouts).max())
-        draw.rectangle([*(centre - scale * edge), *(centre + scale * edge)], outline="grey")
-        for row, points in zip(rows, readouts, strict=True):
-            late = int(255 * row / len(scan.trajectory))  # from blue to orange over the scan
-            draw.line((centre + scale * points).ravel().tolist(), (late, 160, 255 - late))
-    with atomic_path(path) as temporary:
-        page.save(temporary, "PNG")
+class PreviewRecorder:
+    """Keeps slices of evenly spaced frames as they stream past."""
 
+    def __init__(self, geometry: Geometry) -> None:
+        views = planes(geometry)
+        positions = POSITIONS if len(views) == 3 else ((0.0,),)
+        self._reels = []
+        for plane, where in zip(views, positions, strict=True):
+            longest = min(
+                max(geometry.matrix[axis] for axis in plane.axes),
+                LONGEST_SIDE[len(geometry.matrix)],
+            )
+            self._reels.append(_Reel(plane, where, plane.shape(longest)))
+        n_pixels = sum(len(reel.positions) * math.prod(reel.shape) for reel in self._reels)
+        n_kept = int(np.clip(PIXEL_BUDGET // n_pixels, *FRAME_RANGE))
+        self.frames = range(0, geometry.n_frames, math.ceil(geometry.n_frames / n_kept))
+        self._images: list[list[np.ndarray]] = []
+        self._arrows: list[list[np.ndarray]] = []
 
-def _rough_weights(plan: finufft.Plan, angles: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """One over the density, smoothed by a kernel that is never negative: a triangle's transform."""
-    back = finufft.Plan(
-        2, tuple(matrix.tolist()), eps=1e-3, isign=-1, dtype="complex64", nthreads=1
-    )
-    back.setpts(*angles)
-    window = np.ones((), np.float32)
-    for n in matrix:
-        window = window[..., None] * (1 - np.abs(np.arange(n) - n // 2) / (n / 2)).astype("f4")
-    weights = np.ones(angles.shape[1], np.float32)
-    for _ in range(3):
-        density = np.abs(back.execute(window * plan.execute(weights.astype(np.complex64))))
-        weights /= np.maximum(density, 1e-6 * density.max())
-    return weights
+    def add(
+        self, frame: int, magnitude: np.ndarray, displacement: np.ndarray | None = None
+    ) -> None:
+        if frame in self.frames:
+            self._images.append([reel.cut(magnitude) for reel in self._reels])
+            if displacement is not None:
+                self._arrows.append([reel.arrows(displacement) for reel in self._reels])
+
+    def finish(self, gain: float = 1.0) -> Preview:
+        series = [gain * np.stack(cuts) for cuts in zip(*self._images, strict=True)]
+        white = white_level(series[0])
+        stacks = []
+        for index, (reel, images) in enumerate(zip(self._reels, series, strict=True)):
+            arrows = None
+            if self._arrows:
+                arrows = np.stack([of_frame[index] for of_frame in self._arrows])
+                arrows = (arrows - arrows.mean(0)).astype(np.float16)
+            stacks.append(Stack(reel.plane.name, to_grey(images, Preview.HEADROOM * white), arrows))
+        return Preview(list(self.frames), white, stacks)

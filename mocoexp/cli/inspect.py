@@ -118,11 +118,11 @@ def _for_hydra(value: Any) -> str:
 
 
 def _draw(picture: Path, scan: Scan, inputs: list[Path]) -> None:
-    from mocoexp.analysis.preview import write_preview
+    from mocoexp.analysis.first_look import write_first_look
 
     if picture.suffix.lower() != ".png" or picture.resolve() in map(Path.resolve, inputs):
         raise InputError(f"--picture needs a file name that ends in .png, not {picture}.")
     try:
-        write_preview(picture, scan)
+        write_first_look(picture, scan)
     except OSError as error:
         raise InputError(f"Cannot write {picture}: {error.strerror or error}.") from error

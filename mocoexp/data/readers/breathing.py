@@ -164,7 +164,7 @@ def _seconds(clock: Column, scan_s: float, source: str) -> np.ndarray:
     known = times[np.isfinite(times)]
     if len(known) < 2 or len(np.unique(known)) < len(known) / 2 + 0.5:
         raise InputError(
-            f"The times in {source} are missing, or rounded too coarsely. Give the sampling rate in "
+            f"The times in {source} are missing, or too coarse. Give the sampling rate in "
             "dataset.belt_hz."
         )
     if np.isnan(times[0]):  # The first row's time is where the scan starts, so it needs one.

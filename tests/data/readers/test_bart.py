@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from mocoexp.analysis.preview import quick_gridding
+from mocoexp.analysis.first_look import quick_gridding
 from mocoexp.data.readers.bart import open_cfl
 from mocoexp.data.reading import read_scan
 from mocoexp.prepare.preparation import prepare

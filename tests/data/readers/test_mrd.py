@@ -8,7 +8,7 @@ import ismrmrd
 import numpy as np
 import pytest
 
-from mocoexp.analysis.preview import quick_gridding
+from mocoexp.analysis.first_look import quick_gridding
 from mocoexp.data.reading import read_scan
 from mocoexp.errors import InputError
 from tests.data.saving import TR_S, assert_same, everything, mrd_file, mrd_records, mrd_xml, sample
