@@ -18,7 +18,7 @@ from mocoexp.operators.warp import warp
 
 
 def inverse_error(field: Tensor, matrix: Sequence[int]) -> np.ndarray:
-    """(*grid): how far each point lands from itself, in voxels of `matrix`, there and back again."""
+    """(*grid): how far a point lands from itself, there and back, in voxels of `matrix`."""
     round_trip = compose_fields(invert_fields(field), field)[0].movedim(0, -1)
     return (round_trip * field.new_tensor(matrix)).norm(dim=-1).cpu().numpy()
 

@@ -24,7 +24,7 @@ def noise_level(magnitude: np.ndarray, body: np.ndarray, background: Box | None)
 
 
 def apparent_snr(magnitude: np.ndarray, boxes: Mapping[str, Box], noise: float) -> dict[str, float]:
-    """`asnr_NAME` for each tissue, and `cnr_NAME`, its contrast with the airway if that is given."""
+    """`asnr_NAME` for each tissue, and `cnr_NAME`, its contrast with the airway if given."""
     ratios = {
         name: float(magnitude[box].mean()) / noise
         for name, box in boxes.items()
@@ -45,7 +45,7 @@ def maximum_derivative(lines: np.ndarray) -> float:
 
 
 def logistic_sharpness(lines: np.ndarray) -> float:
-    """As `maximum_derivative`, from a logistic curve fitted to each line, which noise sways less."""
+    """As `maximum_derivative`, from a logistic curve fitted to each line: less noisy."""
     along = np.arange(len(lines))
 
     def misfit(curve: np.ndarray, line: np.ndarray) -> np.ndarray:

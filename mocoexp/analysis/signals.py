@@ -46,7 +46,7 @@ def window_shift(windows: np.ndarray) -> np.ndarray:
 
 
 def without_rigid(motion: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """(frames, D, N) displacements at (D, N) points, less the shift and small turn of each frame."""
+    """(frames, D, N) displacements at (D, N) points, less each frame's shift and small turn."""
     n_axes = len(points)
     modes = []
     for axis in range(n_axes):
@@ -67,7 +67,7 @@ def without(values: np.ndarray, regressors: np.ndarray) -> np.ndarray:
 
 
 def principal_signal(series: np.ndarray) -> np.ndarray:
-    """The strongest common time course of (frames, ...) values, in the units of those it moves most."""
+    """The strongest common time course of (frames, ...) values, as large as in those it moves."""
     flat = series.reshape(len(series), -1)
     flat = flat - flat.mean(0)
     course = np.linalg.eigh(flat @ flat.T)[1][:, -1]

@@ -59,7 +59,7 @@ class Build:
             "aorta": ((self.apex + 52, 0, 14), (20, 8, 8)),
             "airway": ((self.apex + 14, 0, -8), (20, 8, 8)),
             "background": ((-156, 0, -124), (20, 240, 26)),
-            "diaphragm": ((self.dome + 8, 0, -self.side), (60, 14, 14)),
+            "diaphragm": ((self.dome + 14, 0, -self.side), (76, 14, 14)),
         }
 
     @property

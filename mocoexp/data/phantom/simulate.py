@@ -60,7 +60,7 @@ def make_phantom(
         Real, 1e-4, 1e4, frame_s=frame_s, duration_s=duration_s, tr_s=tr_s, step_s=step_s
     )
     _check_numbers(Real, 0, 2, irregularity=irregularity, noise=noise)
-    _check_numbers(Real, 0, 0.1 * matrix[0] * voxel_size[0], breathing_mm=breathing_mm)
+    _check_numbers(Real, 0, 0.15 * matrix[0] * voxel_size[0], breathing_mm=breathing_mm)
 
     if duration_s is None or (frames and frame_s):
         duration_s = (frames or DEFAULT_N_FRAMES) * (frame_s or DEFAULT_FRAME_S)

@@ -1,0 +1,125 @@
+"""The report as one HTML file that needs no network and no other file."""
+
+from __future__ import annotations
+
+import base64
+import io
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from PIL import Image
+
+from mocoexp.analysis.store import Stack
+from mocoexp.data.atomic import atomic_path
+from mocoexp.report.charts import analysis_charts, loss_curves, sweep_charts
+from mocoexp.report.comparison import Comparison
+from mocoexp.report.metrics import MAIN_METRICS, Metric
+from mocoexp.report.scenes import Panel, Scene
+
+JPEG_BLOCK = 8
+# Arrows are whole bytes, in these parts of a slice's side.
+ARROW_STEPS = 1000
+
+
+def write_page(comparison: Comparison, scenes: list[Scene], path: Path) -> None:
+    runs = comparison.finished + comparison.others
+    labels = {run: setting.label for setting in comparison.settings for run in setting.runs}
+    leaders = [panel.run for scene in scenes[:1] for panel in scene.panels if panel.leads]
+    data = {
+        "sweeps": sweep_charts(comparison),
+        "runs": [
+            {"label": f"{labels.get(run, run.method)} ({run.name})", "losses": loss_curves(run)}
+            for run in runs
+        ],
+        "scenes": [_scene(scene) for scene in scenes],
+        "arrowSteps": ARROW_STEPS,
+    }
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("assets")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    metrics = [Metric(key) for key in comparison.metric_keys]
+    text = environment.get_template("page.html").render(
+        comparison=comparison,
+        metrics=metrics,
+        main_metrics=[m for m in metrics if m.key in MAIN_METRICS or m == comparison.metric],
+        ticked=[run for run in leaders if run] or runs[:3],
+        data=data,
+    )
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", errors="replace")
+
+
+def _scene(scene: Scene) -> dict[str, Any]:
+    preview = scene.panels[0].preview
+    return {
+        "title": scene.title,
+        "frames": preview.frames,
+        "frameSeconds": scene.frame_s,
+        "hasTruth": scene.has_truth,
+        "planes": [
+            dict(
+                zip(
+                    ("name", "slices", "height", "width"),
+                    (stack.name, *stack.images.shape[1:]),
+                    strict=True,
+                )
+            )
+            for stack in preview.stacks
+        ],
+        "panels": [
+            _panel(panel) | {"brightness": scene.brightness(panel)} for panel in scene.panels
+        ],
+    }
+
+
+def _panel(panel: Panel) -> dict[str, Any]:
+    analysis = None
+    if panel.found is not None and panel.run is not None:
+        pictures = panel.found.rendered_pictures()
+        analysis = {
+            "charts": analysis_charts(panel.found),
+            "pictures": [
+                {
+                    "title": title,
+                    "source": _data_uri(pixels),
+                    "scale": panel.found.scales.get(title),
+                }
+                for title, pixels in pictures.items()
+            ],
+            "figures": [(key, Metric(key).show(value)) for key, value in panel.run.metrics.items()],
+            "notes": panel.found.notes,
+        }
+    return {
+        "title": panel.title,
+        "caption": panel.caption,
+        "leads": panel.leads,
+        "stacks": [_stack(stack) for stack in panel.preview.stacks],
+        "analysis": analysis,
+    }
+
+
+def _stack(stack: Stack) -> dict[str, Any]:
+    """One sheet of frames down and slices across, each padded to whole JPEG blocks."""
+    margins = [(0, 0), (0, 0), *((0, -n % JPEG_BLOCK) for n in stack.images.shape[2:])]
+    padded = np.pad(stack.images, margins, mode="edge").swapaxes(1, 2)
+    n_frames, height, n_slices, width = padded.shape
+    arrows = None
+    if stack.arrows is not None:
+        steps = np.nan_to_num(stack.arrows.astype(float) * ARROW_STEPS).round().clip(-127, 127)
+        encoded = base64.b64encode(steps.astype(np.int8).tobytes()).decode()
+        arrows = {"shape": stack.arrows.shape[3:], "bytes": encoded}
+    sheet = _data_uri(padded.reshape(n_frames * height, n_slices * width))
+    return {"source": sheet, "cell": (height, width), "arrows": arrows}
+
+
+def _data_uri(pixels: np.ndarray) -> str:
+    buffer = io.BytesIO()
+    Image.fromarray(pixels).save(buffer, "JPEG", quality=95, optimize=True)
+    return f"data:image/jpeg;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -1,0 +1,165 @@
+"""Run folders, read for comparison, and the settings in which they differ."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from mocoexp.errors import InputError
+from mocoexp.pipeline.folder import read_record
+from mocoexp.pipeline.settings import flatten, identity
+
+# Each method has its own values here, so a difference between two methods says nothing.
+OF_THE_METHOD = ("method.", "stage.", "regulariser.")
+FRAMING = ("dataset.frames", "dataset.frame_s")
+
+
+@dataclass(eq=False)
+class Run:
+    """status: finished, failed, unfinished or unreadable. settings: by their dotted keys."""
+
+    folder: Path
+    name: str
+    status: str = "unreadable"
+    error: str = ""
+    method: str = ""
+    data_key: str = ""
+    input_hash: str = ""
+    overridden: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+    metrics: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def scan(self) -> str:
+        """Equal for runs on the same k-space, however they divide it into frames."""
+        keys = {k: v for k, v in self.settings.items() if k.startswith("dataset.")}
+        if "dataset.path" in keys and self.input_hash:
+            keys["dataset.path"] = self.input_hash
+        return repr(sorted((key, value) for key, value in keys.items() if key not in FRAMING))
+
+    @property
+    def seed(self) -> str:
+        return str(self.settings.get("seed"))
+
+    def shown(self, key: str) -> str:
+        """A setting as the user would type it; empty if the run has no such key."""
+        if key not in self.settings:
+            return ""
+        value = self.settings[key]
+        return str(value).rpartition(".")[2] if key.endswith("_target_") else _typed(value)
+
+    def label(self, keys: Iterable[str]) -> str:
+        """The method, with its values of `keys`."""
+        given = [f"{key}={self.shown(key)}" for key in keys if key in self.settings]
+        return " ".join([self.method, *given])
+
+
+def find_runs(roots: Sequence[Path]) -> list[Run]:
+    """Every run in or under the given folders. One that cannot be read says why in its `error`."""
+    folders: dict[Path, None] = {}
+    for root in roots:
+        if not root.is_dir():
+            raise InputError(f"{root} is not a folder. Give the folder of a run or of a sweep.")
+        for parent, children, files in os.walk(root):
+            visible = [child for child in children if not child.startswith(".")]
+            children[:] = sorted(visible, key=lambda name: (len(name) * name.isdigit(), name))
+            if "run.json" in files:
+                folders[Path(parent).resolve()] = None
+    if not folders:
+        raise InputError(
+            f"No run (a folder with a run.json) is under {', '.join(map(str, roots))}. "
+            "Give the folder that hydra.run.dir or hydra.sweep.dir named, such as outputs."
+        )
+    common = os.path.commonpath([folder.parent for folder in folders])
+    return [_read(folder, str(folder.relative_to(common))) for folder in folders]
+
+
+def differing_keys(runs: Sequence[Run]) -> list[str]:
+    """The settings that tell the runs apart, each once, though stages hold copies of some."""
+    runs = [run for run in runs if run.settings]
+    overridden = {key for run in runs for key in run.overridden}
+    keys = [
+        key
+        for key in dict.fromkeys(key for run in runs for key in run.settings)
+        if key != "method.name"
+        and (
+            varies_within(runs, key, lambda run: run.method)
+            or (
+                (key in overridden or not key.startswith(OF_THE_METHOD))
+                and _n_values(runs, key) > 1
+            )
+        )
+    ]
+    kinds = [key.removesuffix("_target_") for key in keys if key.endswith("._target_")]
+
+    def comes_with_a_kind(key: str) -> bool:
+        return _n_values(runs, key) == 1 and key.startswith(tuple(kinds))
+
+    def is_copy(key: str) -> bool:
+        holders = [run for run in runs if key in run.settings]
+        return (
+            key.startswith("stage.")
+            and key not in overridden
+            and any(
+                all(run.shown(key) == run.shown(other) for run in holders)
+                for other in keys
+                if not other.startswith("stage.") and other.split(".")[-1] == key.split(".")[-1]
+            )
+        )
+
+    return [key for key in keys if not comes_with_a_kind(key) and not is_copy(key)]
+
+
+def varies_within(runs: Iterable[Run], key: str, group_of: Callable[[Run], str]) -> bool:
+    """Whether two runs with the same `group_of(run)` differ in a setting, or in having it."""
+    seen = defaultdict(set)
+    for run in runs:
+        seen[group_of(run)].add(repr(run.settings.get(key, ...)))
+    return any(len(values) > 1 for values in seen.values())
+
+
+def _n_values(runs: Iterable[Run], key: str) -> int:
+    return len({repr(run.settings[key]) for run in runs if key in run.settings})
+
+
+def _typed(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{','.join(map(_typed, value))}]"
+    if value is None or isinstance(value, bool):
+        return json.dumps(value)
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _read(folder: Path, name: str) -> Run:
+    run = Run(folder, name)
+    try:
+        record = read_record(folder)
+        run.method, run.error = str(record.get("method") or ""), str(record.get("error") or "")
+        run.data_key, run.input_hash = (
+            str(record.get(k) or "") for k in ("data_key", "input_hash")
+        )
+        run.overridden = [
+            item.partition("=")[0].lstrip("+") for item in record.get("overrides", [])
+        ]
+        status = record.get("status")
+        if status == "finished" or (folder / "config.yaml").exists():
+            # OmegaConf would take ten times as long, and the stored config is plain YAML.
+            text = (folder / "config.yaml").read_text(encoding="utf-8")
+            settings = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+            run.settings = flatten(identity(settings))
+        if status == "finished":
+            metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
+            numbers = {k: v for k, v in metrics.items() if isinstance(v, int | float)}
+            run.metrics = {k: float(v) for k, v in numbers.items() if math.isfinite(v)}
+        run.status = status if status in ("finished", "failed") else "unfinished"
+    except (OSError, ValueError, TypeError, AttributeError, yaml.YAMLError) as error:
+        run.error = f"Its records cannot be read: {error}"
+    return run
