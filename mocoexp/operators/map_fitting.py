@@ -17,21 +17,19 @@ TERMS_TRIED = {2: (8, 12, 16, 24), 3: (6, 8, 12)}
 _PROBE_SIZE = {2: 96, 3: 32}
 
 
-def fit_series(series: Series, maps: Tensor, weights: Tensor) -> tuple[Tensor, float]:
-    """Coefficients whose series, times any one image, is nearest to maps (C, *matrix).
-
-    Also returns the error, as a root mean square under weights (*matrix).
-    """
+def fit_series(series: Series, maps: Tensor, weights: Tensor) -> Tensor:
+    """The coefficients that are nearest to maps (C, *matrix) under weights (*matrix)."""
     gram = series.gram(weights)
     gram.diagonal().add_(1e-8 * weights.sum())
-    factor = torch.linalg.cholesky(gram)
     projected = series.adjoint(weights * maps.to(torch.complex128))
-    coefficients = torch.cholesky_solve(projected.flatten(1).T, factor).T
-    coefficients = coefficients.reshape(projected.shape).to(torch.complex64)
-    fitted = series.forward(coefficients)
+    coefficients = torch.cholesky_solve(projected.flatten(1).T, torch.linalg.cholesky(gram)).T
+    return coefficients.reshape(projected.shape).to(torch.complex64).contiguous()
+
+
+def map_error(fitted: Tensor, maps: Tensor, weights: Tensor) -> float:
+    """The weighted root mean square of what no image times `fitted` can make of `maps`."""
     common = (fitted.conj() * maps).sum(0) / coil_power(fitted).clamp(min=1e-12)
-    error = (weights * coil_power(common * fitted - maps)).sum() / weights.sum()
-    return coefficients, float(error.sqrt())
+    return float(((weights * coil_power(common * fitted - maps)).sum() / weights.sum()).sqrt())
 
 
 def coil_power(values: Tensor) -> Tensor:
@@ -80,12 +78,12 @@ def _fit_supplied(
     """Fit on a coarse grid, but judge on the full one, where a mask's edge or noise shows."""
     host = maps.to("cpu")
     coarse = host.dense(probe)
+    support = coil_power(coarse) + 1e-12
     for n_terms in TERMS_TRIED[maps.n_axes]:
         terms = [min(n_terms, n) for n in grid.matrix]
-        coefficients, error = fit_series(
-            Series(terms, probe, grid.ratios), coarse, coil_power(coarse) + 1e-12
-        )
-        if error > MAP_TOLERANCE:
+        series = Series(terms, probe, grid.ratios)
+        coefficients = fit_series(series, coarse, support)
+        if map_error(series.forward(coefficients), coarse, support) > MAP_TOLERANCE:
             continue
         series, normaliser = Series(terms, grid.matrix, grid.ratios), host.normaliser(grid.matrix)
         overlap, power = torch.zeros(grid.matrix, dtype=torch.complex64), torch.zeros(grid.matrix)
