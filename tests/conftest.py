@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from pathlib import Path
 
 import pytest
 
@@ -84,3 +85,46 @@ def run_tiny(tmp_path):
         return mocoexp.run([*lines, *overrides], folder, config_dir)
 
     return run
+
+
+@pytest.fixture
+def toy_options(monkeypatch, tmp_path):
+    """Command-line arguments for the two-stage method of tests/extension, with a fresh cache."""
+    extension = Path(__file__).parent / "extension"
+    monkeypatch.syspath_prepend(extension)
+    monkeypatch.setenv("PYTHONPATH", str(extension), prepend=os.pathsep)
+    monkeypatch.setenv("MOCOEXP_CACHE", str(tmp_path / "cache"))
+    return [
+        f"--config-dir={extension / 'conf'}",
+        "method=toy",
+        "dataset=phantom_tiny",
+        "dataset.matrix=[20,16]",
+        "dataset.frames=5",
+        "monitor.pictures=false",
+    ]
+
+
+@pytest.fixture
+def run_toy(toy_options, run_tiny):
+    """As `run_tiny`, with the toy method."""
+    config_dir = toy_options[0].partition("=")[2]
+    return lambda *overrides, folder=None: run_tiny(
+        *toy_options[1:], *overrides, folder=folder, config_dir=config_dir
+    )
+
+
+@pytest.fixture
+def command(capsys):
+    """`command(*arguments)` runs `mocoexp` in this process, and gives (status, all it printed)."""
+    from mocoexp.cli.main import main
+
+    def call(*arguments):
+        capsys.readouterr()
+        try:
+            main([str(argument) for argument in arguments])
+            status = 0
+        except SystemExit as stop:
+            status = stop.code
+        return status, "".join(capsys.readouterr())
+
+    return call

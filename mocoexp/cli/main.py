@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -20,6 +22,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # A user's own stages and models may lie in the working folder.
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
+    # Else Python spends a second at its exit on collecting what torch has imported.
+    atexit.register(gc.freeze)
     try:
         importlib.import_module(f"mocoexp.cli.{command}").main(arguments)
     except BrokenPipeError:

@@ -74,7 +74,13 @@ class Cache:
 
     def folders(self) -> list[Path]:
         """Every entry, half-written ones too, the least recently used first."""
-        found = [path for path in self.root.glob("*") if ENTRY_NAME.fullmatch(path.name)]
+        locks = {path.name for path in self.root.glob(".locks/*")}
+        found = [
+            path
+            for path in self.root.glob("*")
+            if ENTRY_NAME.fullmatch(path.name)
+            and (path.name in locks or path.name[0] == "." or (path / MANIFEST).exists())
+        ]
         return sorted(found, key=lambda path: path.stat().st_mtime)
 
     def clear(self, unused_s: float = 0) -> int:

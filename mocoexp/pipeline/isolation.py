@@ -5,19 +5,19 @@ The child stays for the next job, which spares it the imports.
 
 from __future__ import annotations
 
-import gc
 import os
+import pickle
 import signal
+import subprocess
 import sys
+import tempfile
 import threading
 import time
 import traceback
 from collections.abc import Mapping
-from concurrent.futures import wait
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import psutil
 
@@ -26,6 +26,7 @@ from mocoexp.pipeline.failures import BAD_INPUT, OUT_OF_MEMORY, Failure, describ
 from mocoexp.pipeline.folder import FORMAT_VERSION, RunFolder
 from mocoexp.pipeline.settings import Settings
 
+POLL_S = 0.05
 WATCH_S = 0.2
 GRACE_S = 10.0
 
@@ -48,45 +49,53 @@ class Outcome:
 
 
 class Worker:
-    """This process's child. It is started on demand, and again if it died."""
+    """This process's child. It is started on demand, and again if it died.
+
+    Requests go down its standard input; its output stays the console, so outcomes come by file.
+    """
 
     def __init__(self) -> None:
-        self._executor: Any = None
+        self._child: subprocess.Popen[bytes] | None = None
         self._environment: dict[str, str] = {}
-        self._pid = 0
 
     def run(self, request: Request, environment: Mapping[str, str], owner: int) -> Outcome:
         """Run a job with these extra variables. It ends at once if the process `owner` does."""
-        from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
-
-        if self._executor is None or environment != self._environment:
+        if (
+            self._child is None
+            or self._child.poll() is not None
+            or environment != self._environment
+        ):
             self.close()
             self._environment = dict(environment)
-            self._executor = ProcessPoolExecutor(
-                1, initializer=_start_child, initargs=(owner,), env=self._environment
-            )
-        future = None
-        try:
-            self._pid = self._executor.submit(os.getpid).result()
-            future = self._executor.submit(_attempt_in_child, request)
-            return future.result()
-        except BrokenProcessPool:
-            self.close()
-            failure = Failure(f"The process was killed. The likely cause: {OUT_OF_MEMORY}")
-            _record(request, failure)
-            return Outcome(failure=failure)
-        except KeyboardInterrupt:
-            if future is not None:
-                with suppress(ProcessLookupError):
-                    os.kill(self._pid, signal.SIGINT)
-                wait([future], GRACE_S)
-            self.close(kill=True)
-            raise
+            self._child = start_module("mocoexp.pipeline.child", [str(owner)], environment)
+        child = self._child
+        assert child.stdin is not None
+        with tempfile.TemporaryDirectory(prefix="mocoexp-") as folder:
+            reply = Path(folder) / "outcome"
+            try:
+                with suppress(BrokenPipeError):
+                    child.stdin.write(pickle.dumps((request, reply)))
+                    child.stdin.flush()
+                while child.poll() is None and not reply.exists():
+                    time.sleep(POLL_S)
+            except KeyboardInterrupt:
+                child.send_signal(signal.SIGINT)
+                self.close()
+                raise
+            if reply.exists():
+                return pickle.loads(reply.read_bytes())
+        failure = _describe_death(child.returncode)
+        _record(request, failure)
+        return Outcome(failure=failure)
 
-    def close(self, kill: bool = False) -> None:
-        executor, self._executor = self._executor, None
-        if executor is not None:
-            executor.shutdown(kill_workers=kill)
+    def close(self) -> None:
+        child, self._child = self._child, None
+        if child is not None:
+            try:
+                child.communicate(timeout=GRACE_S)
+            except subprocess.TimeoutExpired:
+                child.kill()
+                child.wait()
 
 
 worker = Worker()
@@ -125,28 +134,20 @@ def exit_with(pid: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _start_child(owner: int) -> None:
-    # On pre-emption Slurm signals every process; the parent requeues the job and then exits.
-    for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
-    for pid in {owner, os.getppid()}:
-        exit_with(pid)
+def start_module(
+    module: str, arguments: list[str], environment: Mapping[str, str]
+) -> subprocess.Popen[bytes]:
+    """Run a module in a new process that imports from the same places as this one."""
+    variables = {**os.environ, **environment, "PYTHONPATH": os.pathsep.join(sys.path)}
+    command = [sys.executable, "-P", "-m", module, *arguments]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, env=variables)
 
 
-def _attempt_in_child(request: Request) -> Outcome:
-    def interrupt_once(*_: Any) -> None:
-        # Ctrl-C comes twice: from the terminal, and passed on by the parent.
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-        raise KeyboardInterrupt
-
-    signal.signal(signal.SIGINT, interrupt_once)
-    try:
-        return attempt(request)
-    finally:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-        sys.stdout.flush()
-        gc.collect()
+def _describe_death(status: int) -> Failure:
+    if status == -9:
+        return Failure(f"The process was killed. The likely cause: {OUT_OF_MEMORY}")
+    cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
+    return Failure(f"The process ended before the job did ({cause}).")
 
 
 def _record(request: Request, failure: Failure) -> None:

@@ -140,8 +140,8 @@ class Job:
         )
         result = Result.open(self.folder.path / "result.h5")
         truth, device = read_truth(prepared), self.processes.device
-        metrics = score(result, data, truth, self.settings, self.folder.path, device)
-        journal.add_result(result)
+        metrics, findings = score(result, data, truth, self.settings, self.folder.path, device)
+        journal.add_result(result, findings)
         return metrics | {
             "seconds": self.usage.seconds,
             "fit_seconds": sum(entry.seconds for entry in self.entries.values()),

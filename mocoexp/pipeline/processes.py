@@ -10,7 +10,6 @@ from __future__ import annotations
 import os
 import socket
 import subprocess
-import sys
 from contextlib import suppress
 from datetime import timedelta
 from typing import Any
@@ -23,6 +22,7 @@ from pytorch_lightning.strategies import DDPStrategy
 from torch import distributed
 
 from mocoexp.errors import InputError
+from mocoexp.pipeline.isolation import start_module
 from mocoexp.pipeline.usage import n_threads, thread_environment
 
 # A follower waits while the leader prepares the scan or fits a stage alone.
@@ -134,13 +134,12 @@ class Processes:
             wait_for_workers=False,
             master_listen_fd=listener.detach(),
         )
-        shared = os.environ | thread_environment(threads)
+        shared = thread_environment(threads) | {"WORLD_SIZE": str(self.count)}
         shared |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
-        shared |= {"WORLD_SIZE": str(self.count), "PYTHONPATH": os.pathsep.join(sys.path)}
-        command = [sys.executable, "-m", "mocoexp.pipeline.follower", self.device.type]
         for rank in map(str, range(1, self.count)):
             variables = shared | {"RANK": rank, "LOCAL_RANK": rank}
-            self._followers.append(subprocess.Popen(command, env=variables))
+            follower = start_module("mocoexp.pipeline.follower", [self.device.type], variables)
+            self._followers.append(follower)
         torch.set_num_threads(threads)
         self._join(store=distributed.PrefixStore("default_pg", store))
 
@@ -154,7 +153,7 @@ class Processes:
     def _leave(self) -> None:
         for follower in self._followers:
             follower.kill()
-            follower.wait()
+            follower.communicate()
         if self._followers:
             torch.set_num_threads(self._own_threads)
         if self._joined:

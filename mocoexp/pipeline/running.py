@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import shlex
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -84,6 +85,19 @@ def run_settings(
                 "Give the original with dataset.path=, or start a new run."
             )
 
-        from mocoexp.pipeline.job import Job
+        with _collector_paused():
+            from mocoexp.pipeline.job import Job
 
         return Job(settings, dataset, run_folder, usage, overrides, sweep).run()
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Importing torch and Lightning makes no garbage, and looking for some takes a second."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

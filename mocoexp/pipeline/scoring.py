@@ -10,6 +10,7 @@ import torch
 
 from mocoexp.analysis.findings import analyse
 from mocoexp.analysis.heldout import heldout_error
+from mocoexp.analysis.store import Findings
 from mocoexp.data.scan import Truth
 from mocoexp.models.result import Result
 from mocoexp.pipeline.settings import Settings
@@ -25,8 +26,8 @@ def score(
     settings: Settings,
     folder: Path,
     device: torch.device,
-) -> dict[str, float]:
-    """Write analysis.h5, and return the finite metrics."""
+) -> tuple[dict[str, float], Findings]:
+    """Write analysis.h5. Returns the finite metrics, and all that the analysis found."""
     log.info("Scoring the result")
     metrics = {}
     if settings["dataset"].get("holdout"):
@@ -37,4 +38,4 @@ def score(
     findings = analyse(result.movie, result.geometry, truth, data.belt, **settings["analysis"])
     findings.save(folder / "analysis.h5")
     metrics |= findings.metrics
-    return {name: float(value) for name, value in metrics.items() if math.isfinite(value)}
+    return {name: float(x) for name, x in metrics.items() if math.isfinite(x)}, findings

@@ -107,6 +107,9 @@ def _are_names(value: Any) -> bool:
     )
 
 
+_REQUIRED = """seed effort export cache_dir monitor.checkpoint_s monitor.snapshot_s monitor.pictures
+dataset prepare analysis callbacks tracker trainer.accelerator trainer.devices method.name
+method.stages"""
 _GROUPS = "dataset|prepare|regulariser|analysis|callbacks|trainer|tracker|method|stage|monitor"
 _RULES: list[tuple[str, Callable[[Any], bool], str]] = [
     (_GROUPS, lambda v: isinstance(v, dict), "a group of keys"),
@@ -137,7 +140,10 @@ _RULES: list[tuple[str, Callable[[Any], bool], str]] = [
 
 def check_values(settings: Settings) -> None:
     """Refuse wrong values of the keys that all methods share."""
-    for key, value in _nodes(settings):
+    nodes = dict(_nodes(settings))
+    if missing := [key for key in _REQUIRED.split() if key not in nodes]:
+        raise InputError(f"The config needs the key {missing[0]}, which was deleted or left out.")
+    for key, value in nodes.items():
         for pattern, is_valid, expected in _RULES:
             if re.fullmatch(pattern, key) and not is_valid(value):
                 raise InputError(f"{key} must be {expected}, not {value!r}.")

@@ -5,14 +5,17 @@ from __future__ import annotations
 import csv
 import json
 import logging
+import re
 import shutil
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from PIL import Image
 
+from mocoexp.analysis.store import Findings
 from mocoexp.data.atomic import atomic_path
 from mocoexp.data.geometry import Geometry
 from mocoexp.data.writers.movie import write_movie
@@ -46,13 +49,8 @@ class Journal:
         self._tell("scalars", stage, len(epochs), epochs[-1])
 
     def add_snapshots(self, stage: str, epoch: int, movie: Movie, geometry: Geometry) -> list[Path]:
-        paths = []
-        for name, pixels in snapshots(movie, geometry).items():
-            paths.append(self.folder / "snapshots" / f"{stage}-{name}-{epoch:04d}.png")
-            with atomic_path(paths[-1]) as temporary:
-                Image.fromarray(pixels).save(temporary)
-            self._tell("picture", stage, name, epoch, paths[-1])
-        return paths
+        pictures = snapshots(movie, geometry).items()
+        return [self._add_picture(stage, name, epoch, pixels) for name, pixels in pictures]
 
     def add_stage(self, stage: str, stored: Path, reused: bool) -> None:
         """Take what a finished stage stored. A reused one is shown as if it had just run."""
@@ -69,8 +67,13 @@ class Journal:
             self._tell("curves", stage, title, lines)
         self.write_curves()
 
-    def add_result(self, result: Result) -> None:
+    def add_result(self, result: Result, findings: Findings) -> None:
+        for title, lines in findings.curves.items():
+            self._tell("curves", "analysis", title, {k: v.tolist() for k, v in lines.items()})
         if self.pictures:
+            for title, pixels in findings.rendered_pictures().items():
+                # Titles hold the names that users gave to regions, which may not suit a file.
+                self._add_picture("analysis", re.sub(r"\W+", "_", title).strip("_"), 0, pixels)
             draw_curves(self.histories, self.folder / "curves.png")
             write_movie(self.folder / "movie.gif", movie_frames(result), result.geometry.frame_s)
             self._tell("movie", self.folder / "movie.gif")
@@ -96,6 +99,13 @@ class Journal:
             for stage, epochs in self.histories.items():
                 for epoch, values in enumerate(epochs, 1):
                     writer.writerows((stage, epoch, *item) for item in values.items())
+
+    def _add_picture(self, stage: str, name: str, epoch: int, pixels: np.ndarray) -> Path:
+        path = self.folder / "snapshots" / f"{stage}-{name[:80]}-{epoch:04d}.png"
+        with atomic_path(path) as temporary:
+            Image.fromarray(pixels).save(temporary)
+        self._tell("picture", stage, name, epoch, path)
+        return path
 
     def _tell(self, method: str, *arguments: Any) -> None:
         if not self._tracker_works:

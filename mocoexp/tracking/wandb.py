@@ -12,6 +12,7 @@ from typing import Any, Literal
 from mocoexp.tracking.base import RunInfo, Tracker
 
 START_TIMEOUT_S = 30
+MOST_POINTS = 3000
 
 log = logging.getLogger(__name__)
 
@@ -80,12 +81,12 @@ class WandbTracker(Tracker):
             self._log(stage, epoch, {name: wandb.Image(str(path))})
 
     def curves(self, stage: str, title: str, lines: Mapping[str, list[float]]) -> None:
-        import wandb
-
-        positions = [list(range(len(values))) for values in lines.values()]
-        if lines:
-            plot = wandb.plot.line_series(positions, list(lines.values()), list(lines), title)
-            self.run.log({f"{stage}/{title}": plot})
+        name = f"curves/{stage}/{title}"
+        self.run.define_metric(f"{name}/*", step_metric=f"{name}/point", summary="none")
+        n_points = max(map(len, lines.values()), default=0)
+        for point in range(0, n_points, 1 + n_points // MOST_POINTS):
+            row = {label: values[point] for label, values in lines.items() if point < len(values)}
+            self.run.log({f"{name}/{key}": value for key, value in {"point": point, **row}.items()})
 
     def movie(self, path: Path) -> None:
         import wandb

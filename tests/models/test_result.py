@@ -1,0 +1,55 @@
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import torch
+
+import mocoexp
+from mocoexp.data.geometry import Geometry
+from mocoexp.models.states import StateFields
+
+VERSION_1 = Path(__file__).parent / "result_v1.h5"
+
+
+def shifting_dot():
+    """A dot at (2, 3) of a 6 x 5 image. Frame 1 pulls from one row further on."""
+    image = torch.zeros(6, 5, dtype=torch.complex64)
+    image[2, 3] = 2j
+    fields = torch.zeros(2, 2, 2, 2)
+    fields[1, 0] = 1 / 6
+    motion = StateFields(fields, torch.arange(2))
+    movie = mocoexp.Movie(2, mocoexp.StaticImage(image), motion)
+    return mocoexp.Result(movie, Geometry((6, 5), 2, voxel_mm=(2.0, 3.0), frame_s=0.5))
+
+
+def check(result):
+    assert len(result) == len(list(result)) == 2
+    assert result.geometry == shifting_dot().geometry
+    assert result[0][2, 3] == pytest.approx(2j) and result[-1][1, 3] == pytest.approx(2j, abs=1e-5)
+    np.testing.assert_allclose(result.displacement(1)[:, 2, 2], [1, 0], atol=1e-6)
+    with pytest.raises(IndexError):
+        result[2]
+
+
+def test_a_result_survives_its_file(tmp_path):
+    shifting_dot().save(tmp_path / "result.h5")
+    check(mocoexp.load(tmp_path))
+
+
+def test_format_version_1_stays_readable():
+    check(mocoexp.load(VERSION_1))
+
+
+def test_files_that_cannot_be_read_say_why(tmp_path):
+    path = tmp_path / "result.h5"
+    with pytest.raises(mocoexp.InputError, match="does not exist"):
+        mocoexp.load(tmp_path)
+    shifting_dot().save(path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(mocoexp.InputError, match="Upgrade"):
+        mocoexp.load(path)
+    path.write_bytes(path.read_bytes()[:999])
+    with pytest.raises(mocoexp.InputError, match="damaged"):
+        mocoexp.load(path)

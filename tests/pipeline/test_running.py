@@ -1,0 +1,161 @@
+import csv
+import json
+
+import h5py
+import numpy as np
+import pytest
+import yaml
+from PIL import Image
+
+import mocoexp
+from mocoexp import DivergedError, InputError
+
+
+def record(folder):
+    return json.loads((folder / "run.json").read_text())
+
+
+def test_a_run_leaves_its_folder(run_toy):
+    result = run_toy("monitor.pictures=true", "dataset.holdout=0.1", "export=[frames]", "seed=3")
+    folder = result.folder
+    assert {"seconds", "peak_memory_gb", "heldout_error", "psnr_db", "ssim"} <= set(result.metrics)
+    assert result.metrics["psnr_db"] > 15
+    facts = record(folder)
+    assert (facts["status"], facts["method"], facts["seed"]) == ("finished", "toy", 3)
+    assert facts["versions"]["mocoexp"] == mocoexp.__version__
+    assert yaml.safe_load((folder / "config.yaml").read_text())["dataset"]["holdout"] == 0.1
+    rows = list(csv.DictReader((folder / "curves.csv").open()))
+    losses = [float(row["value"]) for row in rows if row["stage"] == "fit"]
+    assert len(losses) == 6 and losses[-1] < losses[0] / 4
+    for name in ("curves.png", "movie.gif", "snapshots/fit-image-0006.png"):
+        assert np.ptp(Image.open(folder / name).convert("L")) > 100
+    assert sorted(path.name for path in (folder / "checkpoints").iterdir()) == [
+        "fit.h5",
+        "polish.h5",
+    ]
+    with h5py.File(folder / "frames.h5") as file:
+        np.testing.assert_allclose(np.abs(file["images"][2]), np.abs(result[2]), atol=1e-5)
+
+
+def test_effort_scales_epochs_and_leaves_at_least_one(run_toy):
+    rows = csv.DictReader((run_toy("effort=0.25").folder / "curves.csv").open())
+    assert [(row["stage"], row["epoch"]) for row in rows] == [
+        ("fit", "1"),
+        ("fit", "2"),
+        ("polish", "1"),
+    ]
+
+
+def test_only_what_a_change_touches_is_computed_again(run_toy, tmp_path):
+    def computed(*overrides):
+        return record(run_toy(*overrides).folder)["computed"]
+
+    first, again = run_toy(), run_toy()
+    assert record(again.folder)["computed"] == []
+    assert "fit: reused" in (again.folder / "run.log").read_text()
+    assert (again.folder / "curves.csv").read_text() == (first.folder / "curves.csv").read_text()
+    assert again.metrics["fit_seconds"] == first.metrics["fit_seconds"]
+    assert computed("stage.polish.lr=0.02") == ["polish"]
+    assert computed("stage.fit.lr=0.02") == ["fit", "polish"]
+    assert computed("dataset.holdout=0.1") == ["prepare", "fit", "polish"]
+    note = tmp_path / "weights.txt"
+    for text, expected in [("one", ["polish"]), ("one", []), ("two", ["polish"])]:
+        note.write_text(text)
+        assert computed(f"stage.polish.note={note}") == expected
+
+
+def test_a_reused_stage_gives_what_a_fresh_one_does(run_toy, tmp_path):
+    run_toy("stage.polish.lr=0.03")
+    reusing, fresh = run_toy(), run_toy("cache_dir=null")
+    np.testing.assert_array_equal(reusing[0], fresh[0])
+    assert record(fresh.folder)["computed"] == ["prepare", "fit", "polish"]
+    assert not (fresh.folder / "checkpoints" / "steps").exists()
+
+
+def test_a_finished_run_is_left_alone_but_may_gain_exports(run_toy):
+    folder = run_toy().folder
+    before = (folder / "result.h5").stat().st_mtime_ns, (folder / "metrics.json").read_text()
+    run_toy("export=[frames]", "cache_dir=null", folder=folder)
+    assert before == (
+        (folder / "result.h5").stat().st_mtime_ns,
+        (folder / "metrics.json").read_text(),
+    )
+    assert (folder / "frames.h5").exists()
+
+
+def test_a_folder_with_another_config_is_refused_untouched(run_toy):
+    folder = run_toy().folder
+    before = {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    with pytest.raises(InputError, match=r"stage\.fit\.lr: 0\.05 there, 0\.02 here"):
+        run_toy("stage.fit.lr=0.02", folder=folder)
+    assert before == {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_users_own_config_file_is_not_overwritten(run_toy, tmp_path):
+    (tmp_path / "config.yaml").write_text("mine")
+    with pytest.raises(InputError, match="unknown origin"):
+        run_toy(folder=tmp_path)
+    assert (tmp_path / "config.yaml").read_text() == "mine"
+
+
+def test_a_command_with_bad_input_can_be_mended_in_the_same_folder(run_toy, tmp_path):
+    with pytest.raises(InputError):
+        run_toy("analysis.frame=99", folder=tmp_path / "out")
+    assert record(tmp_path / "out")["status"] == "failed"
+    assert (
+        record(run_toy("analysis.frame=1", folder=tmp_path / "out").folder)["status"] == "finished"
+    )
+
+
+def test_divergence_is_recorded(run_toy, tmp_path):
+    with pytest.raises(DivergedError):
+        run_toy("stage.polish.fate=diverge", folder=tmp_path / "out")
+    assert record(tmp_path / "out")["status"] == "failed"
+    assert "diverged" in record(tmp_path / "out")["error"]
+    assert not (tmp_path / "out" / "result.h5").exists()
+
+
+@pytest.fixture
+def raw_folder(tiny_scan, tmp_path):
+    folder = tmp_path / "raw"
+    folder.mkdir()
+    np.save(folder / "ksp.npy", tiny_scan.kspace.read(0, tiny_scan.kspace.shape[1]))
+    np.save(folder / "coord.npy", tiny_scan.trajectory)
+    return folder
+
+
+def test_input_is_known_by_its_content(run_tiny, raw_folder, tmp_path, command):
+    def run(path, **options):
+        keys = [
+            "dataset=file",
+            f"dataset.path={path}",
+            "dataset.frames=2",
+            "prepare.auto_fov=false",
+        ]
+        return run_tiny("method=gridding", *keys, **options)
+
+    first = run(raw_folder)
+    moved = raw_folder.rename(tmp_path / "moved")
+    second = run(moved)
+    assert record(second.folder)["computed"] == []
+    assert record(second.folder)["data_key"] == record(first.folder)["data_key"]
+
+    status, _ = command("repeat", first.folder, tmp_path / "again", f"dataset.path={moved}")
+    assert status == 0
+    assert record(tmp_path / "again")["computed"] == ["prepare", "gridding"]
+    np.testing.assert_allclose(mocoexp.load(tmp_path / "again")[0], first[0], atol=1e-5)
+
+    np.save(moved / "ksp.npy", np.load(moved / "ksp.npy")[::-1] * 2)
+    assert record(run(moved).folder)["computed"] == ["prepare", "gridding"]
+    with pytest.raises(InputError, match="input has changed"):
+        run(moved, folder=second.folder)
+    status, text = command("repeat", second.folder, tmp_path / "third")
+    assert status == 2 and "hash differs" in text
+
+
+def test_without_a_folder_equal_settings_meet_in_one(toy_options, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert command(*toy_options)[0] == 0
+    assert "already finished" in command(*toy_options, "effort=1", "export=[frames]")[1]
+    assert command(*toy_options, "effort=0.1")[0] == 0
+    assert len(list(tmp_path.glob("outputs/toy-*"))) == 2
