@@ -178,7 +178,7 @@ def test_unused_samples_may_hold_anything(tmp_path):
 
 def test_a_dead_coil_is_named(tmp_path):
     scan = read_scan(usual(tmp_path, sample(), ksp=sample().kspace * [[[1]], [[0]], [[1]]]))
-    assert any("Coil 1 " in note for note in scan.notes)
+    assert any("Silent coils, counted from 0: [1]" in note for note in scan.notes)
 
 
 def test_binned_sets_say_that_they_are(tmp_path):

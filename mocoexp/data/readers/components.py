@@ -20,17 +20,16 @@ def some_readouts(n_readouts: int) -> np.ndarray:
     return np.sort(chosen)
 
 
-def readout_peaks(trajectory: np.ndarray) -> np.ndarray:
-    """(readouts, components): the largest magnitudes, without a copy of the trajectory."""
-    parts = [trajectory[..., i] for i in range(trajectory.shape[2])]
-    return np.stack([np.maximum(part.max(1), -part.min(1)) for part in parts], 1)
+def component_peaks(trajectory: np.ndarray) -> np.ndarray:
+    """(components,): the largest magnitudes. Reducing the outer axis first is many times faster."""
+    return np.maximum(trajectory.max(0), -trajectory.min(0)).max(0)
 
 
 def choose_components(raw: Raw, options: Options, notes: list[str]) -> tuple[int, ...]:
     """Leave only checked coordinates in `raw.trajectory`, and say which components they were."""
     points = raw.trajectory
     _check_finite(points, raw.weights)
-    peaks = readout_peaks(points).max(0)
+    peaks = component_peaks(points)
     if not peaks.any():
         raise InputError("The trajectory is all zeros. Check dataset.trajectory.")
     kept = list(range(points.shape[2]))
@@ -48,7 +47,7 @@ def choose_components(raw: Raw, options: Options, notes: list[str]) -> tuple[int
         kept = list(options.components)
     for component in list(kept):
         part = points[..., component]
-        is_constant = np.ptp(part[0]) == 0 and part.min() == part.max()
+        is_constant = np.ptp(part[:64]) == 0 and part.min() == part.max()
         if is_constant or peaks[component] < 1e-6 * np.median(peaks):
             kept.remove(component)
             notes.append(f"Trajectory component {component} never changes, and is left out.")
@@ -91,7 +90,7 @@ def _ends_with_weight(raw: Raw, options: Options) -> bool:
 
 
 def _check_reach(points: np.ndarray, weights: np.ndarray | None) -> None:
-    peaks = readout_peaks(points).max(1)
+    peaks = np.maximum(points.max((1, 2)), -points.min((1, 2)))
     limit = MAX_OVER_USUAL_READOUT * np.quantile(peaks.astype(float), 0.9, method="lower")
     for readout in np.flatnonzero(peaks > limit) if limit else ():
         far = np.abs(points[readout]).max(1) > limit

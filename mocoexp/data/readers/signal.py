@@ -88,7 +88,7 @@ def check_signal(
     for span in spans:
         checked.read(*span)
     if dead := np.flatnonzero(~peaks.any(1)).tolist():
-        notes.append(f"Coil {', '.join(map(str, dead))} (from 0) is silent, and adds nothing.")
+        notes.append(f"Silent coils, counted from 0: {dead}.")
     if centre_statistics(checked, trajectory)[0] < 1:
         notes.append(
             "Warning: the signal does not peak at the centre of k-space. Check that the trajectory "

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mocoexp.data.readers import limits
-from mocoexp.data.readers.components import readout_peaks, some_readouts
+from mocoexp.data.readers.components import component_peaks, some_readouts
 from mocoexp.data.readers.options import UNITS
 from mocoexp.data.readers.raw import Space
 from mocoexp.errors import InputError
@@ -53,7 +53,7 @@ class Extent:
 
     @classmethod
     def of(cls, trajectory: np.ndarray) -> Extent:
-        peaks = readout_peaks(trajectory).max(0).astype(float)
+        peaks = component_peaks(trajectory).astype(float)
         probe = trajectory[some_readouts(len(trajectory))].astype(float)
         is_stepped = np.ptp(probe, axis=1).max(0) <= 1e-5 * peaks
         spacings, counts = np.zeros((2, len(peaks)))
@@ -212,6 +212,9 @@ def _grid_scales(extent: Extent, image: Space, encoded: Space) -> np.ndarray:
     if crop is not None and image.matrix and encoded.matrix:
         misses = [np.abs(np.log(2 * extent.peaks / s.matrix)) for s in (encoded, image) if s.matrix]
         scales = np.where((misses[0] < misses[1]) | ~extent.swept, crop, 1)
+        # Radial headers often state the readout's oversampling along x alone.
+        overshoots = extent.swept & (2 * scales * extent.peaks > 1.3 * np.array(image.matrix))
+        scales = np.where(overshoots, scales[0], scales)
     is_fine = ~extent.swept & (extent.spacings < 0.45)  # partitions given as ±0.5
     return np.divide(scales, extent.spacings, out=scales, where=is_fine)
 

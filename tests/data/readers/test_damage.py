@@ -150,6 +150,16 @@ def test_headers_that_claim_terabytes(tmp_path):
             read_scan(tmp_path / name)
 
 
+@pytest.mark.parametrize("code", [0, 8, 14, 200])
+def test_a_wrong_matlab_type_code_does_not_crash_scipy(tmp_path, code):
+    path, _ = saved("mat5", tmp_path)
+    content = bytearray(path.read_bytes())
+    content[content.index(b"kdata") + 8] = code
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="damaged"):
+        read_scan(path)
+
+
 def test_nothing_is_unpickled(tmp_path, monkeypatch):
     objects = np.array([{"ksp": 1}])
     paths = [saving.npz(tmp_path, ksp=objects), usual(tmp_path, sample(), ksp=objects)]
@@ -176,7 +186,7 @@ def test_a_large_scan_stays_on_disk_and_is_checked_as_it_is_read(tmp_path):
         scan.kspace.read(690, 710)
 
 
-@pytest.mark.parametrize("way", ["usual", "npz", "npz_compressed", "ucsf"])
+@pytest.mark.parametrize("way", ["usual", "npz", "npz_compressed", "ucsf", "mat5_struct"])
 def test_fuzzed_files_are_refused_or_read_as_usable_numbers(tmp_path, way):
     path, file = saved(way, tmp_path)
     file = file.with_suffix(".hdr") if way == "ucsf" else file

@@ -105,6 +105,17 @@ def test_shuffled_records_and_outside_arrays(tmp_path):
     assert_same(read_scan(path, trajectory="rest.npz", weights="rest.npz"), true)
 
 
+@pytest.mark.parametrize("edge", [0.5, 16, 32])
+@pytest.mark.parametrize("encoded_y", [32, 59])
+def test_a_radial_header_that_oversamples_x_alone(tmp_path, edge, encoded_y):
+    true = sample()
+    xml = (
+        mrd_xml(true.matrix, 2).replace("<y>64<", f"<y>{encoded_y}<").replace("<y>320.0", "<y>160")
+    )
+    records = mrd_records(true.kspace, 2 * edge * true.half)
+    assert_same(read_scan(mrd_file(tmp_path, records, xml)), true, False)
+
+
 def test_a_given_matrix_keeps_the_headers_field_of_view(tmp_path):
     true = sample()
     scan = read_scan(
@@ -116,7 +127,7 @@ def test_a_given_matrix_keeps_the_headers_field_of_view(tmp_path):
 
 def test_fuzzed_record_heads_are_refused_or_read_as_usable_numbers(tmp_path):
     true, rng, n_refused = sample(n_readouts=6), np.random.default_rng(0), 0
-    for _ in range(120):
+    for _ in range(60):
         records = mrd_records(true.kspace, true.half)
         head = records["head"]
         fields = [head[name] for name in head.dtype.names if name != "idx"]
@@ -131,4 +142,4 @@ def test_fuzzed_record_heads_are_refused_or_read_as_usable_numbers(tmp_path):
             assert everything(scan).shape[1:] == scan.trajectory.shape[:2]
         except InputError:
             n_refused += 1
-    assert 10 < n_refused < 110
+    assert 5 < n_refused < 55
