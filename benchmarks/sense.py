@@ -20,7 +20,7 @@ from mocoexp.operators.grids import positions
 from mocoexp.operators.sense import SensePlan
 
 Transform = Callable[[np.ndarray], np.ndarray]
-TOLERANCE = 1e-2  # asked of finufft and ducc0; they then err about as much as we do
+FINUFFT_TOLERANCE, DUCC_TOLERANCE = 1e-2, 0.15  # with these they err about as much as we do
 
 
 def sigpy_pair(points: np.ndarray, matrix: tuple[int, ...]) -> tuple[Transform, Transform]:
@@ -34,7 +34,7 @@ def finufft_pair(points: np.ndarray, matrix: tuple[int, ...]) -> tuple[Transform
     import finufft
 
     options = {"upsampfac": 1.25, "nthreads": torch.get_num_threads(), "fftw": 0}  # FFTW_MEASURE
-    plan = finufft.Plan(2, matrix, eps=TOLERANCE, dtype="complex64", **options)
+    plan = finufft.Plan(2, matrix, eps=FINUFFT_TOLERANCE, dtype="complex64", **options)
     plan.setpts(*np.ascontiguousarray(2 * np.pi * points.T / matrix[0]))
     scale = np.float32(math.prod(matrix) ** -0.5)
     return lambda x: plan.execute(x) * scale, lambda y: plan.execute_adjoint(y * scale)
@@ -47,7 +47,7 @@ def ducc_pair(points: np.ndarray, matrix: tuple[int, ...]) -> tuple[Transform, T
         nu2u=False,
         coord=points,
         grid_shape=matrix,
-        epsilon=TOLERANCE,
+        epsilon=DUCC_TOLERANCE,
         nthreads=torch.get_num_threads(),
         periodicity=float(matrix[0]),
     )

@@ -81,9 +81,11 @@ def _table(ratio: float) -> np.ndarray:
     beta = np.pi * np.sqrt((N_TAPS / ratio * (ratio - 0.5)) ** 2 - 0.8)
     root = np.sqrt(beta**2 - (np.pi * N_TAPS * cycles_per_step) ** 2)
     scale = root / np.sinh(root)
-    for _ in range(20):
-        scaled = phases * (scale / scale[0])[:, None]
+    # Tissue lies nearer the centre than the edge, so errors there count for more.
+    emphasis = np.sqrt(1 - 0.6 * (2 * ratio * cycles_per_step) ** 2)[:, None]
+    for _ in range(30):
+        scaled = emphasis * phases * (scale / scale[0])[:, None]
         gram = (scaled[0].conj().T @ scaled[0]).real
-        table = np.linalg.solve(gram, scaled.real.sum(1).T).T
+        table = np.linalg.solve(gram, (emphasis * scaled.real).sum(1).T).T
         scale = _best_scale(table, phases)
     return table

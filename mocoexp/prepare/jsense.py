@@ -88,7 +88,9 @@ class _Centre:
         self.gridded = gridded / peak
         self._toeplitz = Toeplitz(trajectory * EXTENT, weights, grid)
         self._no_maps, self._gain = torch.ones_like(gridded[:1]), 1.0
-        self._gain = _dot(self.gridded, self.gridded) / _dot(self.gridded, self.normal(self.gridded))
+        self._gain = _dot(self.gridded, self.gridded) / _dot(
+            self.gridded, self.normal(self.gridded)
+        )
 
     def normal(self, images: Tensor, maps: Tensor | None = None) -> Tensor:
         return self._toeplitz(images, self._no_maps if maps is None else maps).mul_(self._gain)

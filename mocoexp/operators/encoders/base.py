@@ -59,7 +59,10 @@ class ScaledMaps:
 
     def _compute(self, coils: slice) -> Tensor:
         values = self._maps.unnormalised(self.matrix, coils)
-        return (values * self._scale).contiguous()
+        if not self._maps.is_series:  # these may be the stored maps themselves
+            values = values.clone(memory_format=torch.contiguous_format)
+        torch.view_as_real(values).mul_(self._scale[..., None])
+        return values
 
 
 def require_finite(trajectory: Tensor) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -95,16 +94,9 @@ def _call_sigpy(name: str, values: Tensor, trajectory: Tensor, **options: Any) -
     import sigpy
 
     device = sigpy.Device(values.device.index if values.is_cuda else -1)
-    with device, _torch_stream(device.xp, values.device):
+    with device:  # DLPack orders the two libraries' streams; by default they share one
         arrays = [device.xp.from_dlpack(tensor) for tensor in (values, trajectory)]
         result = getattr(sigpy, name)(
             *arrays, oversamp=SIGPY_OVERSAMPLING, width=SIGPY_WIDTH, **options
         )
         return torch.from_dlpack(result)
-
-
-def _torch_stream(cupy: Any, device: torch.device) -> AbstractContextManager[Any]:
-    """Queue CuPy's work on torch's stream, so that neither pool reuses memory too early."""
-    if device.type != "cuda":
-        return nullcontext()
-    return cupy.cuda.ExternalStream(torch.cuda.current_stream(device).cuda_stream, device.index)

@@ -225,7 +225,8 @@ def _scatter(
                 for index in range(low, high + 1):
                     source, target = sheets + index * sheet_pitch, lines + index * pitch
                     _filter_run(work, source, target, n_rows * line, -line, taps)
-            for along in range(0, line + 6, 16):
+            # Whole cache lines of the spectrum are updated, wherever the row starts within one.
+            for along in range(-2 * (corners[sample, 2] & 7), line + 6, 16):
                 masked = _row_taps(ones, along, line, _taps(weights, sample, 2))
                 slab = np.int64(corners[sample, 0])
                 for index in range(n_slabs):
