@@ -52,13 +52,35 @@ class Factors(nn.Module):
 
     def forward(self, steps: Tensor) -> Tensor:
         """(B,) step numbers to (B, channels, *grid)."""
-        series = (self.courses[steps] @ self.modes.flatten(1)).unflatten(1, self.modes.shape[1:])
-        for modes, courses, layout in zip(
-            self.block_modes, self.block_courses, self.layouts, strict=True
-        ):
-            weights = courses[steps].expand(-1, len(modes), *courses.shape[2:])
-            series = series + synthesise(modes, weights, layout)
-        return series
+        parts = self._scales(steps)
+        if len(self.modes) or not parts:
+            parts.append(self._mix(self.courses[steps]))
+        return sum(parts[1:], start=parts[0])
+
+    def typical(self, step: Tensor) -> Tensor:
+        """A few items, (any, channels, *grid), that stand for the whole series in a penalty.
+
+        Those of the whole-grid modes have the same second moments as all steps together, so that
+        their penalty carries no sampling noise. The blocks at `step`, (1,), are one more item.
+        """
+        rank = len(self.modes)
+        moments = self.courses.T @ self.courses / len(self.courses)
+        floor = 1e-6 + 1e-4 * moments.detach().trace()
+        root = torch.linalg.cholesky_ex(moments + floor * torch.eye(rank, device=moments.device)).L
+        items = self._mix(root.T)
+        if blocks := self._scales(step):
+            items = torch.cat([items, sum(blocks[1:], start=blocks[0])])
+        return items * math.sqrt(len(items)) if len(items) else self(step)
+
+    def _mix(self, weights: Tensor) -> Tensor:
+        return (weights @ self.modes.flatten(1)).unflatten(1, self.modes.shape[1:])
+
+    def _scales(self, steps: Tensor) -> list[Tensor]:
+        scales = zip(self.block_modes, self.block_courses, self.layouts, strict=True)
+        return [
+            synthesise(modes, courses[steps].expand(-1, len(modes), *courses.shape[2:]), layout)
+            for modes, courses, layout in scales
+        ]
 
     @torch.no_grad()
     def randomise(self, size: float, generator: torch.Generator) -> None:

@@ -37,8 +37,11 @@ class Fitted:
 class FittedMotion(MotionModel, Fitted):
     """A motion model that the motion stage can fit to k-space."""
 
+    def typical_deformations(self, time: Tensor, field: Tensor) -> Tensor:
+        """(any, D, *grid): what the field penalty sees, given the field (1, D, *grid) at a time."""
+        return field
+
     def fields_and_deformation(self, times: Tensor) -> tuple[Tensor, Tensor]:
-        """`forward`, and the part of it that should be smooth: all but a rigid move."""
         fields = self(times)
         return fields, fields
 

@@ -57,24 +57,40 @@ class MslrFields(FittedMotion, kind="mslr_fields"):
         self.pose = nn.Parameter(torch.zeros(n_steps, n_axes * (n_axes + 1) // 2 if rigid else 0))
         scale = (UNIT * max(self.sides) / torch.tensor(self.sides)).reshape(-1, *[1] * n_axes)
         self.register_buffer("to_fields_of_view", scale.float(), persistent=False)
-        self.register_buffer("points", (positions(grid) / scale).float(), persistent=False)
+        points = torch.cat([positions(grid) / scale, torch.ones(1, *grid)]).flatten(1)
+        self.register_buffer("points", points.float(), persistent=False)
 
     def settings(self) -> dict[str, Any]:
-        names = "grid n_frames widths rank steps_per_frame shared rigid carried sides".split()
+        names = [
+            "grid",
+            "n_frames",
+            "widths",
+            "rank",
+            "steps_per_frame",
+            "shared",
+            "rigid",
+            "carried",
+            "sides",
+        ]
         return {name: getattr(self, name) for name in names}
 
     def forward(self, times: Tensor) -> Tensor:
-        return self.fields_and_deformation(times)[0]
-
-    def fields_and_deformation(self, times: Tensor) -> tuple[Tensor, Tensor]:
         steps = step_at(times, len(self.pose), self.steps_per_frame)
-        deformation = self.factors(steps) * self.to_fields_of_view
+        fields, scale = self.factors(steps), self.to_fields_of_view
         if not self.rigid:
-            return deformation, deformation
-        move = _rigid_fields(self.pose[steps], self.points) * self.to_fields_of_view
-        return compose_fields(
-            deformation, move
-        ) if self.carried else deformation + move, deformation
+            return fields * scale
+        move = (_rigid_matrices(self.pose[steps], len(self.grid)) @ self.points).view_as(fields)
+        return (
+            compose_fields(fields * scale, move * scale)
+            if self.carried
+            else (fields + move) * scale
+        )
+
+    def typical_deformations(self, time: Tensor, field: Tensor) -> Tensor:
+        if not (self.rigid or self.rank):
+            return field
+        step = step_at(time, len(self.pose), self.steps_per_frame)
+        return self.factors.typical(step) * self.to_fields_of_view
 
     def spatial_groups(self) -> Groups:
         return {"field_modes": self.factors.spatial()}
@@ -155,14 +171,12 @@ def start_mslr_fields(
     return fields
 
 
-def _rigid_fields(pose: Tensor, points: Tensor) -> Tensor:
-    """pose: (B, shifts then turns). points: (D, *grid). The move of each point, (B, D, *grid)."""
-    n_axes = len(points)
+def _rigid_matrices(pose: Tensor, n_axes: int) -> Tensor:
+    """(B, shifts then turns) to (B, D, D + 1) matrices, which give the move of a point (x, 1)."""
     rows, columns = torch.triu_indices(n_axes, n_axes, 1, device=pose.device)
     upper = pose.new_zeros(len(pose), n_axes, n_axes)
     upper[:, rows, columns] = pose[:, n_axes:] / LEVER
     spin = upper - upper.mT
     # The exponential's series, less the identity; good to 1e-4 up to 12 degrees.
     square = spin @ spin
-    turn = spin + square / 2 + square @ spin / 6
-    return (turn @ points.flatten(1) + pose[:, :n_axes, None]).unflatten(2, points.shape[1:])
+    return torch.cat([spin + square / 2 + square @ spin / 6, pose[:, :n_axes, None]], 2)

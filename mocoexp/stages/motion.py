@@ -45,6 +45,7 @@ class MotionStage(Stage):
 
     uses = ("movie",)
     needs_time_order = True
+    points_per_side: Tensor
 
     def __init__(
         self,
@@ -96,6 +97,8 @@ class MotionStage(Stage):
         earlier = inputs.get("movie") or Movie(1, StaticImage(self.view.gridded().cpu()))
         steps = max(1, min(self.steps_per_frame, self.data.readouts_per_frame // MIN_STEP_READOUTS))
         self.motion = self.make_motion(earlier.motion, geometry, steps, self.generator("motion"))
+        grid = torch.tensor(self.motion.grid, dtype=torch.float32)
+        self.register_buffer("points_per_side", grid.view(-1, *[1] * len(grid)), persistent=False)
         matrix = scaled_matrix(self.view.matrix, self.template_resolution)
         self.template = start_template(
             earlier, geometry, self.order, self.generator("template"), matrix, **self.intensity
@@ -143,12 +146,12 @@ class MotionStage(Stage):
     def training_step(self, batch: Tensor, index: int) -> None:
         samples = self.view.frames(batch, self.movie.steps_per_frame)
         images = self.template(samples.times)
-        fields, deformation = self.motion.fields_and_deformation(samples.times)
+        fields = self.motion(samples.times)
         predicted = self.view.sense(samples).forward(
             self.movie.render(images, fields, samples.times)
         )
         terms = {"data": self._data_term(predicted - samples.kspace, samples.weights)}
-        terms |= self._penalties(images[:1], deformation[:1])
+        terms |= self._penalties(samples.times[:1], fields[:1])
         sum(terms.values(), start=torch.zeros((), device=self.device)).backward()
         self.record(**terms)
         self._step(self.trainer.optimizers[0], self.current_epoch + index / self.n_batches)
@@ -174,19 +177,20 @@ class MotionStage(Stage):
         mean_square = energy * self.n_items / (len(residual) * math.prod(self.view.matrix))
         return mean_square if self.squared else (mean_square + 1e-12).sqrt()
 
-    def _penalties(self, image: Tensor, deformation: Tensor) -> dict[str, Tensor]:
+    def _penalties(self, time: Tensor, field: Tensor) -> dict[str, Tensor]:
+        """One time of each batch stands for the rest, which costs far less than the data term."""
         n_axes = len(self.motion.grid)
         terms = self.template.spatial_penalties(self.regularisers)
         terms |= self.motion.spatial_penalties(self.regularisers)
-        if "image" in self.regularisers and image.requires_grad:
-            terms["image"] = self.regularisers["image"](image, n_axes)
+        if "image" in self.regularisers and self.template.image.requires_grad:
+            terms["image"] = self.regularisers["image"](self.template(time), n_axes)
         if "field" in self.regularisers:
-            in_points = deformation * deformation.new_tensor(self.motion.grid).view(
-                -1, *[1] * n_axes
-            )
+            in_points = self.motion.typical_deformations(time, field) * self.points_per_side
             terms["field"] = self.regularisers["field"](in_points, n_axes)
+            if "stillness" in self.regularisers:
+                terms["stillness"] = self.regularisers["stillness"](in_points / 32, n_axes)
         if self.folding_weight:
-            shortfall = (LEAST_DETERMINANT - jacobian_determinant(deformation)).relu()
+            shortfall = (LEAST_DETERMINANT - jacobian_determinant(field)).relu()
             terms["folding"] = self.folding_weight * shortfall.square().mean()
         return self._strengthened(terms)
 

@@ -71,3 +71,32 @@ class BendingEnergy(Regulariser):
 def _energy(differences: Tensor, values: Tensor) -> Tensor:
     """Divided by the count of values, so that an axis too short to have differences gives zero."""
     return (differences * differences.conj()).real.sum() / values.numel()
+
+
+class Sliding(TotalVariation):
+    """For fields: tissue may slide, which is a jump in shear, but it stretches smoothly.
+
+    It adds to the total variation `stiffness` times the mean square of each component's second
+    difference along its own axis. Plain total variation drags the chest wall along with the lung,
+    as a smooth wall shows no sign of motion along itself.
+    """
+
+    def __init__(
+        self,
+        weight: float,
+        stiffness: float,
+        rounding: float = 0.01,
+        edge: float | None = None,
+        order: int = 2,
+    ) -> None:
+        super().__init__(weight, rounding=rounding, edge=edge)
+        self.stiffness = stiffness
+        self.order = order
+
+    def penalty(self, values: Tensor, n_axes: int) -> Tensor:
+        total = super().penalty(values, n_axes)
+        for axis, component in enumerate(values.unbind(1), -n_axes):
+            total = total + self.stiffness * _energy(
+                torch.diff(component, self.order, axis), component
+            )
+        return total
