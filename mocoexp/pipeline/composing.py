@@ -48,12 +48,9 @@ class Composer:
         self.config_name = config_name
         self.loader = ConfigLoaderImpl(search_path)
         self.hydra = Hydra("mocoexp", self.loader)
-        for name, resolver in [
-            ("user_cache", default_cache_dir),
-            ("settings_digest", _settings_digest),
-            ("command_digest", _command_digest),
-        ]:
-            OmegaConf.register_new_resolver(name, resolver, replace=True)
+        OmegaConf.register_new_resolver("user_cache", default_cache_dir, replace=True)
+        OmegaConf.register_new_resolver("settings_digest", _settings_digest, replace=True)
+        OmegaConf.register_new_resolver("command_digest", _command_digest, replace=True)
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
         """The config of one job, with its `hydra` node."""

@@ -103,7 +103,11 @@ def _train(
 ) -> TimedCheckpoint:
     checkpoints = TimedCheckpoint(order.checkpoint, order.monitor["checkpoint_s"])
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    options = {"default_root_dir": order.run_folder, "inference_mode": False, **quiet}
+    options: dict[str, Any] = {
+        "default_root_dir": order.run_folder,
+        "inference_mode": False,
+        **quiet,
+    }
     options |= processes.trainer_arguments(stage.shares_items, AtomicCheckpoints())
     stage.data.to(processes.device)
     with _lightning_kept_in_place() as signals:

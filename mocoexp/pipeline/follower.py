@@ -15,9 +15,12 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     exit_with(os.getppid())
 
-    from mocoexp.pipeline.fitting import follow
-    from mocoexp.pipeline.processes import Processes
+    from torch.distributed import TCPStore
 
+    from mocoexp.pipeline.fitting import follow
+    from mocoexp.pipeline.processes import READY, Processes
+
+    TCPStore(os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])).add(READY, 1)
     trainer = {"accelerator": sys.argv[1], "devices": int(os.environ["WORLD_SIZE"])}
     try:
         with Processes(trainer) as processes:

@@ -10,12 +10,15 @@ from __future__ import annotations
 import os
 import socket
 import subprocess
+import sys
+import time
 from contextlib import suppress
 from datetime import timedelta
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from hydra.core.utils import env_override
 from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEnvironment
 from pytorch_lightning.plugins.io import CheckpointIO
 from pytorch_lightning.strategies import DDPStrategy
@@ -27,6 +30,9 @@ from mocoexp.pipeline.usage import n_threads, thread_environment
 
 # A follower waits while the leader prepares the scan or fits a stage alone.
 PATIENCE = timedelta(days=7)
+READY = "followers ready"
+# Processes on one machine need no port that the network can reach.
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
 
 
 class Processes:
@@ -134,14 +140,20 @@ class Processes:
             wait_for_workers=False,
             master_listen_fd=listener.detach(),
         )
-        shared = thread_environment(threads) | {"WORLD_SIZE": str(self.count)}
+        shared = thread_environment(threads) | LOOPBACK | {"WORLD_SIZE": str(self.count)}
         shared |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
         for rank in map(str, range(1, self.count)):
             variables = shared | {"RANK": rank, "LOCAL_RANK": rank}
             follower = start_module("mocoexp.pipeline.follower", [self.device.type], variables)
             self._followers.append(follower)
+        # Joining would wait for days on a follower that never came.
+        while store.add(READY, 0) < len(self._followers):
+            if any(follower.poll() is not None for follower in self._followers):
+                raise RuntimeError("A process of trainer=ddp ended as it started; see above.")
+            time.sleep(0.05)
         torch.set_num_threads(threads)
-        self._join(store=distributed.PrefixStore("default_pg", store))
+        with env_override(LOOPBACK):
+            self._join(store=distributed.PrefixStore("default_pg", store))
 
     def _join(self, **rendezvous: Any) -> None:
         backend = "cpu:gloo,cuda:nccl" if self.device.type == "cuda" else "gloo"

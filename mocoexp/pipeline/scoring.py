@@ -35,7 +35,8 @@ def score(
         metrics["heldout_error"] = heldout_error(result.movie.to(device), data)
         result.movie.cpu()
         data.to(torch.device("cpu"))
-    findings = analyse(result.movie, result.geometry, truth, data.belt, **settings["analysis"])
+    belt = None if data.belt is None else data.belt.cpu().numpy()
+    findings = analyse(result.movie, result.geometry, truth, belt, **settings["analysis"])
     findings.save(folder / "analysis.h5")
     metrics |= findings.metrics
     return {name: float(x) for name, x in metrics.items() if math.isfinite(x)}, findings

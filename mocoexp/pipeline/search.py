@@ -133,6 +133,7 @@ def _distribution(override: Override) -> BaseDistribution:
     values = override.value()
     try:
         if isinstance(values, IntervalSweep):
+            assert values.start is not None and values.end is not None
             is_log = "log" in values.tags
             if isinstance(values.start, int) and isinstance(values.end, int):
                 return IntDistribution(values.start, values.end, log=is_log)

@@ -56,7 +56,7 @@ class ToyFit(Stage):
         if self.fate == "be_killed" or (trouble == "kill" and self.current_epoch + 1 == int(epoch)):
             os.kill(os.getpid(), signal.SIGKILL)
         if trouble == "interrupt" and self.current_epoch + 1 == int(epoch):
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
         if self.fate == "exhaust":
             torch.empty(2**60, dtype=torch.uint8)
 

@@ -3,6 +3,7 @@ import re
 import pytest
 from omegaconf import OmegaConf
 
+from mocoexp.pipeline.building import modules_of
 from mocoexp.pipeline.combinations import KeyFilter, expand
 from mocoexp.pipeline.composing import CONF, Composer, resolve
 from mocoexp.pipeline.plan import plan_steps
@@ -15,32 +16,45 @@ PARTS = ("stage", "published", "method", "")
 OPTIONS = [f"{file.parent}={file.stem}" for file in FILES if file.parent.name not in PARTS]
 
 
-def settings_of(overrides):
-    config = Composer().compose(overrides)
-    for key in OmegaConf.missing_keys(OmegaConf.masked_copy(config, ["dataset", "stage"])):
-        OmegaConf.update(config, key, "given-by-the-user")
+@pytest.fixture(scope="module")
+def keys():
+    return KeyFilter(Composer())
+
+
+@pytest.fixture(scope="module")
+def root_groups():
+    return set(Composer().compose([]).hydra.runtime.choices)
+
+
+def settings_of(config):
+    for key, value in flatten(OmegaConf.to_container(config)).items():
+        if value == "???" and not key.startswith("hydra."):
+            OmegaConf.update(config, key, "given-by-the-user")
     check_values(settings := resolve(config))
     return settings
 
 
 @pytest.mark.parametrize("option", OPTIONS)
-def test_every_option_composes(option):
-    group = option.partition("=")[0]
-    if group not in Composer().compose([]).hydra.runtime.choices:
+def test_every_option_composes(option, keys, root_groups):
+    group, _, name = option.partition("=")
+    if group not in root_groups:
         option = f"+{option}"
     config = Composer().compose([option])
+    settings = settings_of(config)
+    assert config.hydra.runtime.choices[group] == name
+    if group.startswith(("regulariser", "tracker", "callbacks")):
+        assert modules_of(settings[group.partition("/")[0]]) or name == "none"
     params = [f"{key}={values}" for key, values in (config.hydra.sweeper.params or {}).items()]
     listed = OmegaConf.to_container(config.search).get("combinations", [])
-    searched = config.search.kind == "optuna"
-    jobs = KeyFilter(Composer()).apply(expand([option] + ([] if searched else params), listed))
-    for job in jobs[:: max(1, len(jobs) - 1)]:
-        assert settings_of(job)["method"]["name"] in METHODS
+    if config.search.kind == "grid" and (params or listed):
+        jobs = keys.apply(expand([*params, option], listed))
+        assert len(jobs) > 1 and plan_steps(settings_of(Composer().compose(jobs[-1])))
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_has_a_sound_plan_also_as_published(method):
-    ours = settings_of([f"method={method}"])
-    published = settings_of([f"method={method}", "experiment=published"])
+    ours = settings_of(Composer().compose([f"method={method}"]))
+    published = settings_of(Composer().compose([f"method={method}", "experiment=published"]))
     for settings in (ours, published):
         assert settings["method"]["name"] == method
         assert any("movie" in step.gives for step in plan_steps(settings))

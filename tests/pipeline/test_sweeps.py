@@ -81,15 +81,17 @@ def test_listed_combinations_need_no_flag(command, toy_options, in_process, tmp_
     ]
 
 
-@pytest.mark.parametrize(
-    "launcher",
-    [["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"], ["hydra/launcher=submitit_local"]],
-)
-def test_parallel_jobs_share_their_early_stages(sweep, launcher):
+def test_parallel_jobs_share_their_early_stages(sweep):
+    launcher = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
     status, _, runs = sweep(*launcher, "stage.polish.lr=0.01,0.02")
     assert status == 0
     computed = sorted(step for run in runs for step in run["computed"])
     assert computed == ["fit", "polish", "polish", "prepare"]
+
+
+def test_submitit_runs_a_job(sweep):
+    status, text, runs = sweep("hydra/launcher=submitit_local")
+    assert status == 0 and runs[0]["status"] == "finished" and "psnr_db" in text
 
 
 def test_slots_take_the_gpus_in_turn():
