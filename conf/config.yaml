@@ -20,6 +20,7 @@ seed: 0  # fixes the held-out readouts, starting values and the order of frames
 effort: 1.0  # multiplies every stage's epochs; each gets at least one
 export: []  # formats written when the run ends: frames, nifti, movie, extreme
 cache_dir: ${user_cache:}  # where finished stages are kept for other runs; null turns reuse off
+memory_limit_gb: null  # refuse a fit estimated to need more, GB; null is what the machine or job has
 
 monitor:
   checkpoint_s: 10.0  # least time between checkpoints, s; 0 saves after every epoch

@@ -6,6 +6,7 @@ The public names are imported on first use, so that the command line starts quic
 from __future__ import annotations
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -21,6 +22,9 @@ if TYPE_CHECKING:
     from mocoexp.tracking.base import Tracker
 
 __version__ = "0.1.0"
+
+# Torch then asks Linux for huge pages, with which a new large tensor costs a third of the time.
+os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 __all__ = [
     "Acquisition",

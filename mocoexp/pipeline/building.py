@@ -58,26 +58,48 @@ def modules_of(node: Mapping[str, Any]) -> list[str]:
 def check_arguments(target: Callable[..., Any], arguments: Mapping[str, Any], where: str) -> None:
     """Refuse arguments that `target` does not take, or that its annotations rule out."""
     try:
-        parameters = inspect.signature(target).parameters
+        parameters, takes_any = _parameters(target)
     except ValueError:
         return
-    takes_any = any(item.kind is item.VAR_KEYWORD for item in parameters.values())
     for name, value in arguments.items():
         if name not in parameters:
             if not takes_any:
                 raise InputError(f"There is no key {where}.{name}. Use: {', '.join(parameters)}.")
-        elif not any(_targets(value, "")) and not _fits(value, parameters[name], target):
-            expected = inspect.formatannotation(parameters[name].annotation).strip("'\"")
+        elif not any(_targets(value, "")) and not _fits(value, *parameters[name]):
+            expected = inspect.formatannotation(parameters[name][0].annotation).strip("'\"")
             raise InputError(f"{where}.{name} must be of type {expected}, not {value!r}.")
 
 
-def _fits(value: Any, parameter: inspect.Parameter, target: Callable[..., Any]) -> bool:
+def _parameters(
+    target: Callable[..., Any],
+) -> tuple[dict[str, tuple[inspect.Parameter, str]], bool]:
+    """Each parameter with the module that declares it, and whether any other name is taken too.
+
+    A stage's `**options` are taken to go to its base class.
+    """
+    functions: list[Any] = [target]
+    if inspect.isclass(target) and hasattr(target, "gives"):
+        functions = [base for base in target.__mro__ if "__init__" in vars(base)]
+    found: dict[str, tuple[inspect.Parameter, str]] = {}
+    for function in functions:
+        parameters = inspect.signature(function).parameters.values()
+        module = getattr(
+            function.__init__ if inspect.isclass(function) else function, "__module__", ""
+        )
+        named = [item for item in parameters if item.kind is not item.VAR_KEYWORD]
+        for item in named:
+            found.setdefault(item.name, (item, module))
+        if len(named) == len(parameters):
+            return found, False
+    return found, True
+
+
+def _fits(value: Any, parameter: inspect.Parameter, module: str) -> bool:
     if parameter.annotation is parameter.empty or (value is None and parameter.default is None):
         return True
     holder = SimpleNamespace(__annotations__={"value": parameter.annotation})
-    function = target.__init__ if inspect.isclass(target) else target
     try:
-        hints = typing.get_type_hints(holder, vars(sys.modules[function.__module__]))
+        hints = typing.get_type_hints(holder, vars(sys.modules[module]))
         adapter = pydantic.TypeAdapter(hints["value"])
     except (NameError, TypeError, KeyError, AttributeError, pydantic.PydanticUserError):
         # The annotation names a class, so a plain value is left for the constructor to judge.

@@ -43,6 +43,8 @@ def describe(error: BaseException) -> Failure:
             )
         if isinstance(link, MemoryError) or re.search("out of memory|allocate memory", str(link)):
             return Failure(OUT_OF_MEMORY)
+    if type(error).__module__.startswith("submitit"):
+        return Failure(f"{str(error).strip()[:600]}\nThe same command takes up what is missing.")
     if isinstance(error, PermissionError):
         return Failure(f"{error}. Check the path and its permissions.", BAD_INPUT)
     return Failure(f"{type(error).__name__}: {error}", foreseen=False)

@@ -13,7 +13,7 @@ from mocoexp.errors import InputError
 Settings = dict[str, Any]
 
 # These say where and how a run is carried out and shown, and may change when it resumes.
-INCIDENTAL = ("cache_dir", "export", "monitor", "tracker")
+INCIDENTAL = ("cache_dir", "export", "memory_limit_gb", "monitor", "tracker")
 HARDWARE = ("accelerator", "devices")
 
 
@@ -115,6 +115,7 @@ _RULES: list[tuple[str, Callable[[Any], bool], str]] = [
     (_GROUPS, lambda v: isinstance(v, dict), "a group of keys"),
     ("seed", lambda v: _is_count(v, 0) and v < 2**32, "a whole number from 0 to 4294967295"),
     ("effort", lambda v: _is_number(v) and v > 0, "a number above 0"),
+    ("memory_limit_gb", lambda v: v is None or (_is_number(v) and v > 0), "above 0, or null"),
     ("export", lambda v: isinstance(v, str) or _are_names(v), "a list such as [frames]"),
     ("cache_dir", lambda v: v is None or (isinstance(v, str) and v != ""), "a folder, or null"),
     (r"monitor\.\w+_s", lambda v: _is_number(v) and v >= 0, "a number of seconds, 0 or more"),

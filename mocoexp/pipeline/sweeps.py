@@ -5,16 +5,20 @@ from __future__ import annotations
 import json
 import logging
 import os
+import subprocess
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from shutil import which
 
 import filelock
 import psutil
 from hydra._internal.callbacks import Callbacks
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
+from hydra.core.utils import JobReturn, JobStatus
 from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf
 
@@ -106,6 +110,8 @@ class Sweep:
         self.config.hydra.sweep.dir = str(self.folder)
         if "n_jobs" in self.config.hydra.launcher:
             self.config.hydra.launcher.n_jobs = n_slots
+        if self.config.hydra.launcher._target_.endswith(".SlurmLauncher") and not which("srun"):
+            raise InputError("This machine has no Slurm. Use hydra/launcher=joblib, or none.")
         with plain_errors():
             launcher = Plugins.instance().instantiate_launcher(self._context, task, self.config)
         place = [f"hydra.sweep.dir={_quoted(self.folder)}", "hydra.mode=MULTIRUN"]
@@ -117,7 +123,7 @@ class Sweep:
         log.info("Launching %d job%s in %s", len(jobs), "s" * (len(jobs) > 1), self.folder)
         with _logging_kept():
             returns = launcher.launch(lines, initial_job_idx=len(self.outcomes))
-        outcomes = [item.return_value for item in returns]
+        outcomes = [_outcome_of(item) for item in returns]
         self.outcomes |= dict(zip(numbers, zip(jobs, outcomes, strict=True), strict=True))
         return outcomes
 
@@ -184,7 +190,12 @@ class _Task:
         except InputError as error:
             return Outcome(failure=describe(error))
         with self._share_of_machine(request) as environment:
-            outcome = worker.run(request, environment, self.owner or os.getpid())
+            try:
+                outcome = worker.run(request, environment, self.owner or os.getpid())
+            except subprocess.CalledProcessError:
+                # From submitit's signal handler, when Slurm has requeued the job before it could.
+                # Any result written now would be taken for that of the requeued job.
+                sys.exit(1)
         if outcome.failure:
             log.info("%sFailed: %s", prefix, outcome.failure.message)
         return outcome
@@ -233,6 +244,12 @@ def _logging_kept() -> Iterator[None]:
         yield
     finally:
         root.handlers, root.level = handlers, level
+
+
+def _outcome_of(job: JobReturn) -> Outcome:
+    """A launcher may fail a job itself, as submitit does at the time limit."""
+    value = job._return_value
+    return Outcome(failure=describe(value)) if job.status == JobStatus.FAILED else value
 
 
 def _is_for_the_sweep(key: str) -> bool:

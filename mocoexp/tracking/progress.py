@@ -50,11 +50,16 @@ class Progress(pl.Callback):
                 f"epoch {trainer.current_epoch + 1}/{trainer.max_epochs}", False
             )
             self._bar.update(step - self._bar.n)
-        if (now := time.perf_counter()) < self._due:
+        now = time.perf_counter()
+        if step == self._first_step + 1:
+            # The first step may compile kernels, so it says nothing about the others.
+            self._warm = now
+            return
+        if now < self._due:
             return
         elapsed = now - self._start
         self._due = now + max(LINE_S, elapsed / 10)
-        remaining = elapsed * (self._n_steps - step) / (step - self._first_step)
+        remaining = (now - self._warm) * (self._n_steps - step) / (step - self._first_step - 1)
         log.log(
             logging.INFO if self._bar is None else logging.DEBUG,
             "%s: epoch %d of %d, %d%%, %s so far, %s remaining",

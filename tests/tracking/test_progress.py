@@ -8,7 +8,7 @@ def test_a_log_gets_plain_lines_with_the_time_remaining(run_toy, monkeypatch, ca
     monkeypatch.setattr(progress, "FIRST_LINE_S", 0)
     run_toy()
     text = capsys.readouterr().out
-    assert re.search(r"fit: epoch 1 of 6, 3%, \d\d:\d\d so far, \d\d:\d\d remaining", text)
+    assert re.search(r"fit: epoch 1 of 6, 6%, \d\d:\d\d so far, \d\d:\d\d remaining", text)
     assert "\r" not in text
 
 
