@@ -16,6 +16,7 @@ import numpy as np
 import mocoexp.models
 from mocoexp.data.atomic import atomic_path
 from mocoexp.data.geometry import Geometry
+from mocoexp.data.writers.hdf5 import create_hdf5
 from mocoexp.errors import InputError
 from mocoexp.models.extreme_file import is_extreme_file, read_extreme_file
 from mocoexp.models.movie import Movie
@@ -58,7 +59,7 @@ class Result:
         return None if field is None else field.cpu().numpy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        with atomic_path(Path(path)) as temporary, h5py.File(temporary, "w") as file:
+        with atomic_path(Path(path)) as temporary, create_hdf5(temporary) as file:
             file.attrs["format"] = FORMAT
             file.attrs["format_version"] = FORMAT_VERSION
             file.attrs["geometry"] = json.dumps(self.geometry.to_plain())

@@ -15,6 +15,7 @@ import numpy as np
 
 from mocoexp.data.reading import read_scan, source_files
 from mocoexp.data.scan import Scan, Truth
+from mocoexp.data.writers.hdf5 import create_hdf5
 from mocoexp.errors import InputError
 from mocoexp.pipeline.building import check_arguments, locate, modules_of
 from mocoexp.pipeline.code_digest import code_digest
@@ -99,7 +100,7 @@ def read_truth(folder: Path) -> Truth | None:
 
 def _write_truth(path: Path, truth: Truth) -> None:
     plain = {}
-    with h5py.File(path, "w") as file:
+    with create_hdf5(path) as file:
         images = file.create_dataset("images", truth.images.shape, truth.images.dtype)
         for frame in range(len(images)):
             images[frame] = truth.images[frame]

@@ -17,6 +17,7 @@ import h5py
 import pytorch_lightning as pl
 import torch
 
+from mocoexp.data.writers.hdf5 import create_hdf5
 from mocoexp.errors import DivergedError, InputError
 from mocoexp.models.result import register_models
 from mocoexp.models.storage import Storable, read_model, write_model
@@ -124,7 +125,7 @@ def _train(
 
 def _write_outputs(stage: Stage, step: Step, folder: Path) -> None:
     outputs = stage.outputs()
-    with h5py.File(folder / MODELS, "w") as file:
+    with create_hdf5(folder / MODELS) as file:
         file.attrs["format_version"] = FORMAT_VERSION
         for name in step.gives:
             if not isinstance(model := outputs.get(name), Storable):
