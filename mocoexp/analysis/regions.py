@@ -91,40 +91,37 @@ def orient_diaphragm(box: Box, mean: np.ndarray, geometry: Geometry) -> Diaphrag
     return Diaphragm(box, axis, 1 if rise >= 0 else -1)
 
 
-def find_diaphragm(
-    mean: np.ndarray, change: np.ndarray, body: np.ndarray, geometry: Geometry
-) -> Diaphragm | None:
-    """The broad edge deep in the body that changes most; None when nothing there does.
+def find_diaphragm(pairs: np.ndarray, body: np.ndarray, geometry: Geometry) -> Diaphragm | None:
+    """The broad edge deep in the body that moves most; None when nothing there moves.
 
-    mean, change: the mean magnitude, and its mean absolute change within a breath.
+    pairs: (pairs, 2, *coarse), magnitudes about half a breath apart on any grid.
     """
-    matrix = np.array(mean.shape)
-    coarse = np.minimum(matrix, 64)
+    matrix, coarse = np.array(geometry.matrix), pairs.shape[2:]
     extent = matrix * np.array(geometry.voxel_mm or 1.0)
     # Lengths are in twentieths of the field of view's longest side: about 16 mm in an adult.
-    unit = extent.max() / 20 * coarse / extent
-    mean, change = pool(mean, coarse.tolist()), pool(change, coarse.tolist())
-    depth = ndimage.distance_transform_edt(np.pad(pool(body, coarse.tolist()) > 0.5, 1), 1 / unit)
-    depth = depth[(slice(1, -1),) * len(matrix)]
+    unit = extent.max() / 20 * np.array(coarse) / extent
+    inside = pool(body, coarse) > 0.5
+    if not inside.any():
+        return None
+    depth = ndimage.distance_transform_edt(np.pad(inside, 1), 1 / unit)[(slice(1, -1),) * len(unit)]
     interior = depth > min(2.2, 0.6 * depth.max())
-    moving = ndimage.gaussian_filter(change * interior, 0.7 * unit) * interior
+    # Bright blood has sharper edges than the liver, so all that outshines common tissue is dimmed.
+    pairs = np.minimum(pairs, np.percentile(pairs[..., inside], 60))
+    # A moving vessel leaves a gain beside a loss, which smoothing cancels; a broad edge does not.
+    changes = [ndimage.gaussian_filter((one - other) * interior, unit) for one, other in pairs]
+    moving, mean = np.abs(changes).mean(0) * interior, pairs.mean((0, 1))
 
-    along = patient_axes(geometry)
     ways = [(axis, sign) for axis in range(len(matrix)) for sign in (1, -1)]
-    if SUPERIOR in along:
+    if SUPERIOR in (along := patient_axes(geometry)):
         ways = [(along[SUPERIOR][0], -along[SUPERIOR][1])]
     best, found = 0.0, None
     for axis, sign in ways:
         order = [int(other == axis) for other in range(len(matrix))]
-        score = moving * sign * unit[axis] * ndimage.gaussian_filter(mean, unit, order)
+        score = moving * sign * unit[axis] * ndimage.gaussian_filter(mean, 1.2 * unit, order)
         if score.max() > best:
-            best = score.max()
-            centre = (
-                (np.array(np.unravel_index(score.argmax(), score.shape)) + 0.5) * matrix / coarse
-            )
+            best, peak = score.max(), np.array(np.unravel_index(score.argmax(), coarse))
+            centre = (peak + 0.5) * matrix / coarse - 0.5 - matrix // 2
             size = np.where(order, 4.5, 1.4) * unit * matrix / coarse
-            box = place(
-                (tuple(centre - 0.5 - matrix // 2), tuple(size)), matrix.tolist(), [1] * len(matrix)
-            )
-            found = box and Diaphragm(box, axis, sign)
-    return found or None
+            box = place((tuple(centre), tuple(size)), geometry.matrix, [1] * len(matrix))
+            found = Diaphragm(box, axis, sign) if box else None
+    return found

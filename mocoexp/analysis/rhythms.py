@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Mapping
 
@@ -17,6 +18,9 @@ MIN_FRAMES = 4
 MIN_BEATS = 4
 # Motion below this many voxels is rounding, not a rhythm.
 LEAST_MOTION = 0.01
+# A beat is at least this large: in the fields, and as a share of bright tissue's signal.
+LEAST_BEAT_VOXELS = 0.04
+LEAST_BEAT_SHARE = 0.01
 # The heart's window, as a share of each side of the field of view.
 HEART_WINDOW = 0.3
 
@@ -57,7 +61,7 @@ def measure_breathing(study: Study, belt: np.ndarray | None) -> np.ndarray | Non
     elif frame_s > 1.5 or frame_s * series.n_frames < 6:
         study.skip("breathing rate", "it needs 6 s of frames of at most 1.5 s")
     else:
-        rate_hz, _ = signals.peak_rate(best, frame_s, signals.BREATHING_BAND_HZ)
+        rate_hz = signals.peak_rate(best, frame_s, signals.BREATHING_BAND_HZ)
         study.record(breaths_per_minute=60 * rate_hz)
         _plot_spectra(study, "Breathing spectrum", found, frame_s)
     return best
@@ -74,30 +78,25 @@ def measure_heartbeat(
         need = f"{MIN_BEATS / band_hz[0]:.0f} s of frames of at most {longest_s:.2g} s"
         return study.skip("heart rate", f"it needs {need}")
     found = heart_signals(study.series, study.traces, breathing, study.boxes.get("heart"), band_hz)
-    rates = {source: signals.peak_rate(x, frame_s, band_hz) for source, x in found.items()}
-    clear = {source: hz for source, (hz, share) in rates.items() if share >= signals.RHYTHM_SHARE}
-    if found:
-        _plot_spectra(
-            study, "Heart spectrum", {s: x / (x.std() or 1) for s, x in found.items()}, frame_s
-        )
-    if not clear:
+    if not found:
         return study.skip("heart rate", "no rhythm stands out in analysis.heart_band_hz")
-    rate_hz = next(iter(clear.values()))
-    study.record(
-        heart_rate_bpm=60 * rate_hz, heart_rate_images_bpm=60 * clear.get("images", np.nan)
-    )
+    rate_hz = next(iter(found.values())).rate_hz
+    study.record(heart_rate_bpm=60 * rate_hz)
+    if "images" in found:
+        study.record(heart_rate_images_bpm=60 * found["images"].rate_hz)
     if study.truth is not None and study.truth.heart_hz is not None:
         study.record(heart_rate_error_bpm=60 * abs(rate_hz - study.truth.heart_hz))
+    courses = {source: beat.course / (beat.course.std() or 1) for source, beat in found.items()}
+    _plot_spectra(study, "Heart spectrum", courses, frame_s)
     # A band narrower than the scan's own resolution would hold next to nothing.
     half = max(pass_hz / 2, 1 / duration_s)
     beats = {
-        s: signals.band_pass(found[s], frame_s, (hz - half, hz + half)) for s, hz in clear.items()
+        f"from the {source}": signals.band_pass(
+            courses[source], frame_s, (beat.rate_hz - half, beat.rate_hz + half)
+        )
+        for source, beat in found.items()
     }
-    study.plot(
-        "Heartbeat, band-passed",
-        {f"from the {s}": x / np.abs(x).max() for s, x in beats.items()},
-    )
-    return None
+    return study.plot("Heartbeat, band-passed", beats)
 
 
 def breathing_signals(
@@ -141,38 +140,42 @@ def heart_signals(
     breathing: np.ndarray | None,
     heart: Box | None,
     band_hz: tuple[float, float],
-) -> dict[str, np.ndarray]:
-    """Those of "fields" and "images" that change in the band, with the breath taken out."""
+) -> dict[str, signals.Rhythm]:
+    """The beat of the "fields" and of the "images", where there is one."""
     frame_s = series.geometry.frame_s
     assert frame_s is not None
     depth = np.zeros(series.n_frames) if breathing is None else breathing
 
-    def beating(values: np.ndarray) -> np.ndarray:
+    def beat_of(values: np.ndarray, least_amplitude: float) -> signals.Rhythm | None:
         flat = signals.without_breathing(values.reshape(len(values), -1), depth)
-        return signals.band_pass(flat, frame_s, band_hz).reshape(values.shape)
+        return signals.find_rhythm(flat, frame_s, band_hz, least_amplitude)
 
     found = {}
     if traces.motion:
-        course = signals.principal_signal(beating(np.array(traces.motion)))
-        if course.std() >= LEAST_MOTION * series.spacing.min():
-            found["fields"] = course
+        places = traces.probes * series.spacing[:, None]
+        motion = signals.without_rigid(np.array(traces.motion), places)
+        if beat := beat_of(motion, LEAST_BEAT_VOXELS * series.spacing.min()):
+            found["fields"] = beat
 
     thumbnails = np.array(traces.thumbnails)
     sizes = np.array(thumbnails.shape[1:])
-    pulsing = beating(thumbnails)
-    if heart is None:
-        power = ndimage.uniform_filter(pulsing.var(0), np.ceil(sizes * HEART_WINDOW / 2))
-        centre = np.array(np.unravel_index(power.argmax(), power.shape))
+    least_amplitude = LEAST_BEAT_SHARE * views.white_level(thumbnails[0])
+    if heart is not None:
+        centre = np.array([(side.start + side.stop) / 2 for side in heart])
+        centre *= sizes / series.geometry.matrix
+    elif beat := beat_of(thumbnails, least_amplitude):
+        power = ndimage.gaussian_filter(beat.amplitudes.reshape(sizes) ** 2, 1)
+        centre = np.array(np.unravel_index(power.argmax(), power.shape)) + 0.5
     else:
-        middle = np.array([(side.start + side.stop) / 2 for side in heart])
-        centre = (middle * sizes / series.geometry.matrix).astype(int)
-    halves = np.ceil(sizes * HEART_WINDOW / 2).astype(int)
-    window = (slice(None), *map(slice, np.maximum(centre - halves, 0), centre + halves + 1))
-    if pulsing[window].std() > 1e-4 * thumbnails.max():
+        return found
+    edges = [np.round(centre + sign * (sizes * HEART_WINDOW + 1) / 2).clip(0) for sign in (-1, 1)]
+    window = thumbnails[(slice(None), *map(slice, *np.array(edges, int)))]
+    if beat := beat_of(window, least_amplitude):
         # A reference in mid beat would be passed twice a beat, and double the rate.
-        extreme = int(np.abs(signals.principal_signal(pulsing[window])).argmax())
-        likeness = signals.window_correlation(thumbnails[window], extreme)
-        found["images"] = signals.without_breathing(likeness, depth)
+        likeness = signals.window_correlation(window, int(np.abs(beat.course).argmax()))
+        found["images"] = dataclasses.replace(
+            beat, course=signals.without_breathing(likeness, depth)
+        )
     return found
 
 
@@ -182,4 +185,4 @@ def _plot_spectra(
     for source, values in found.items():
         frequencies, amplitudes = signals.spectrum(values, frame_s)
         study.found.abscissae[title] = ("frequency, Hz", frequencies[::4])
-        study.found.curves.setdefault(title, {})[f"from the {source}"] = amplitudes[::4]
+        study.found.curves.setdefault(title, {})[f"from the {source}"] = np.abs(amplitudes[::4])

@@ -22,8 +22,9 @@ from mocoexp.operators.grids import positions, resize_linear
 from mocoexp.operators.warp_torch import sample_linear, voxel_indices
 
 N_SURVEY_PAIRS = 6
+SURVEY_SIDE = 48
 HALF_BREATH_S = 1.5
-N_THUMBNAIL_VOXELS = 6000
+THUMBNAIL_SIDE = 16
 N_PROBES = 1500
 GOLDEN_STEP = (math.sqrt(5) - 1) / 2
 
@@ -60,16 +61,18 @@ class Series:
         return sorted({int(index * GOLDEN_STEP % 1 * n_frames) for index in range(count)})
 
     def survey(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """From a few frames: the mean image, its mean change over half a breath, and the body."""
+        """From a few frames: their mean, coarse pairs half a breath apart, and the body's mask."""
         frame_s = self.geometry.frame_s or 0.5
         lag = min(max(1, round(HALF_BREATH_S / frame_s)), self.n_frames // 2)
         starts = self.spread(N_SURVEY_PAIRS, self.n_frames - lag)
-        mean, change = np.zeros((2, *self.geometry.matrix), np.float32)
-        for start in starts:
-            first, second = self.magnitude(start), self.magnitude(start + lag)
-            mean += (first + second) / (2 * len(starts))
-            change += np.abs(first - second) / len(starts)
-        return mean, change, body_mask(mean, white_level(mean))
+        coarse = [min(n, SURVEY_SIDE) for n in self.geometry.matrix]
+        mean = np.zeros(self.geometry.matrix, np.float32)
+        pairs = np.empty((len(starts), 2, *coarse), np.float32)
+        for pair, member in np.ndindex(len(starts), 2):
+            magnitude = self.magnitude(starts[pair] + member * lag)
+            mean += magnitude / (2 * len(starts))
+            pairs[pair, member] = pool(magnitude, coarse)
+        return mean, pairs, body_mask(mean, white_level(mean))
 
     def uptake(self, boxes: Mapping[str, Box], reference: int) -> dict[str, np.ndarray]:
         """The signal over time of the tissue that fills each box in the reference frame.
@@ -132,8 +135,7 @@ def gather(
     chosen = np.random.default_rng(0).choice(inside, min(N_PROBES, len(inside)), replace=False)
     probes = np.array(np.unravel_index(np.sort(chosen), matrix))
     traces = Traces(Flicker(body), PreviewRecorder(series.geometry), probes)
-    shrink = min(1, (N_THUMBNAIL_VOXELS / math.prod(matrix)) ** (1 / len(matrix)))
-    thumbnail = [max(1, round(n * shrink)) for n in matrix]
+    thumbnail = [min(n, THUMBNAIL_SIDE) for n in matrix]
 
     for frame in range(series.n_frames):
         magnitude, displacement = series.magnitude(frame), None

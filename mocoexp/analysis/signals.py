@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
-from scipy import interpolate, signal
+from scipy import interpolate, ndimage, signal
 
 BREATHING_BAND_HZ = (0.08, 0.7)
-# The least share of a band's power that lies at a rhythm's own rate. Noise has far less.
-RHYTHM_SHARE = 0.5
+# How many times its band's median power a rhythm has. Noise alone seldom reaches 12.
+LEAST_PROMINENCE = 16
+DIP_HZ = 0.2
 
 
 def correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -79,28 +82,71 @@ def without_breathing(series: np.ndarray, breathing: np.ndarray) -> np.ndarray:
     """(frames, N) less all that follows the breath, whose harmonics reach the heart's band."""
     depth = (breathing - breathing.mean()) / (breathing.std() or 1)
     flow = np.gradient(depth)
-    return without(series, np.array([depth**0, depth, depth**2, depth**3, flow, flow * depth]))
+    return without(series, np.array([depth**n * by for n in range(4) for by in (1, flow)]))
 
 
-def spectrum(values: np.ndarray, frame_s: float) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies in Hz and the amplitude at each, padded so that a peak is placed finely."""
-    n_padded = 16 * len(values)
+def without_jumps(series: np.ndarray) -> np.ndarray:
+    """(frames, N) with unusually large steps shrunk: a bulk move has power at every frequency."""
+    steps = np.diff(series, axis=0, prepend=series[:1])
+    sizes = np.linalg.norm(steps, axis=1, keepdims=True)
+    limit = 3 * np.median(sizes)
+    return np.cumsum(steps * (limit / np.maximum(sizes, limit or 1)) ** 2, axis=0)
+
+
+def spectrum(
+    values: np.ndarray, frame_s: float, padding: int = 16
+) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies in Hz, and the complex amplitude at each. Padding places a peak finely."""
     taper = signal.windows.tukey(len(values), 0.5)
-    amplitudes = np.abs(np.fft.rfft(signal.detrend(values) * taper, n_padded)) * 2 / taper.sum()
-    return np.fft.rfftfreq(n_padded, frame_s), amplitudes
+    tapered = (signal.detrend(values, axis=0).T * (2 * taper / taper.sum())).T
+    n_padded = padding * len(values)
+    return np.fft.rfftfreq(n_padded, frame_s), np.fft.rfft(tapered, n_padded, axis=0)
 
 
-def peak_rate(
-    values: np.ndarray, frame_s: float, band_hz: tuple[float, float]
-) -> tuple[float, float]:
-    """The strongest frequency in a band, in Hz, and the share of the band's power around it."""
+def peak_rate(values: np.ndarray, frame_s: float, band_hz: tuple[float, float]) -> float:
+    """The strongest frequency of (frames,) values in a band, in Hz."""
     frequencies, amplitudes = spectrum(values, frame_s)
-    power = amplitudes**2 * ((frequencies >= band_hz[0]) & (frequencies <= band_hz[1]))
-    if not power.any():
-        return float("nan"), 0.0
-    peak = frequencies[power.argmax()]
-    near = np.abs(frequencies - peak) <= max(0.08 * peak, 1 / (len(values) * frame_s))
-    return float(peak), float(power[near].sum() / power.sum())
+    in_band = (frequencies >= band_hz[0]) & (frequencies <= band_hz[1])
+    return float(frequencies[(np.abs(amplitudes) * in_band).argmax()])
+
+
+@dataclass(frozen=True)
+class Rhythm:
+    """amplitudes: (N,) of each series at the rate. course: (frames,) of the series that share it."""
+
+    rate_hz: float
+    amplitudes: np.ndarray
+    course: np.ndarray
+
+
+def find_rhythm(
+    series: np.ndarray, frame_s: float, band_hz: tuple[float, float], least_amplitude: float
+) -> Rhythm | None:
+    """The rate in a band at which some of (frames, N) series swing; None if none stands out."""
+    series = without_jumps(series)
+    frequencies, transform = spectrum(series, frame_s, padding=4)
+    # Fourth powers let a few strong series outweigh the noise of all the others.
+    power = np.sqrt((np.abs(transform) ** 4).sum(1))
+    in_band = (frequencies >= band_hz[0]) & (frequencies <= band_hz[1])
+    if not in_band.any():
+        return None
+    # What is left of breaths and moves falls with frequency: a rhythm also tops the dip before it.
+    width = max(round(DIP_HZ / frequencies[1]), 8) | 1
+    dips = ndimage.minimum_filter1d(power, width, origin=width // 2)
+    stands_out = in_band & (power > LEAST_PROMINENCE * np.median(power[in_band]))
+    stands_out &= (power > 4 * dips) & (power == ndimage.maximum_filter1d(power, width))
+    peak = int((power * stands_out).argmax())
+    amplitudes = np.abs(transform[peak])
+    if not stands_out[peak] or amplitudes.max() < least_amplitude:
+        return None
+    pattern = (transform[peak] / transform[peak, amplitudes.argmax()]).real
+    course = series @ pattern / (pattern @ pattern)
+    near = (frequencies[peak] - frequencies[2], frequencies[peak] + frequencies[2])
+    rate_hz = peak_rate(course, frame_s, near)
+    # A heart beats all through the scan; the ringing of a bulk move does not.
+    swing = np.diff(course) * np.exp(2j * np.pi * rate_hz * frame_s * np.arange(len(course) - 1))
+    thirds = [abs(third.mean()) for third in np.array_split(swing, 3)]
+    return Rhythm(rate_hz, amplitudes, course) if min(thirds) > 0.3 * max(thirds) else None
 
 
 def band_pass(values: np.ndarray, frame_s: float, band_hz: tuple[float, float]) -> np.ndarray:

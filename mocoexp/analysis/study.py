@@ -31,11 +31,11 @@ class Study:
         self.series, self.geometry, self.truth = series, series.geometry, truth
         self.found = Findings(frame_s=self.geometry.frame_s)
         self.boxes = self._place((truth.regions if truth else {}) | regions)
-        self.mean, change, self.body = series.survey()
+        mean, pairs, self.body = series.survey()
         if "diaphragm" in self.boxes:
-            self.diaphragm = orient_diaphragm(self.boxes["diaphragm"], self.mean, self.geometry)
+            self.diaphragm = orient_diaphragm(self.boxes["diaphragm"], mean, self.geometry)
         else:
-            self.diaphragm = find_diaphragm(self.mean, change, self.body, self.geometry)
+            self.diaphragm = find_diaphragm(pairs, self.body, self.geometry)
 
         self.fidelity = self.tracks = self.true_breathing = None
         if truth is not None:

@@ -115,7 +115,8 @@ class Comparison:
         winner, *rest = (setting for setting in self.settings if setting.ranked)
         score = f"{self.metric.title}: {self.metric.show(winner.mean)}"
         if winner.spread is not None:
-            score += f" ± {self.metric.show(winner.spread)} over {len(winner.samples)} {self.sample_noun}"
+            spread = self.metric.show(winner.spread)
+            score += f" ± {spread} over {len(winner.samples)} {self.sample_noun}"
         if not rest:
             return [winner.label, f"{score}.", "No other setting ran on the same data."]
         tied = rest[0].mean == winner.mean

@@ -23,6 +23,7 @@ DEFAULT_N_FRAMES = 60
 # K-space comes from a finer grid than any method's output, and tissue from a finer one still.
 SIMULATION_FINENESS = 1.5
 PAINTING_FINENESS = 2.5
+MAY_BE_NULL = ("frames", "frame_s", "duration_s", "tr_s", "step_s")
 DIRECTIONS = ((0.0, 0.0, -1.0), (0.0, 1.0, 0.0), (1.0, 0.0, 0.0))
 
 
@@ -54,6 +55,8 @@ def make_phantom(
     matrix, voxel_size = _checked_grid(matrix, voxel_mm)
     _check_choice("readout", readout, ("centre_out", "diameter"))
     _check_choice("weighting", weighting, tuple(WEIGHTINGS))
+    _check_choice("heartbeat", heartbeat, (True, False))
+    _check_choice("uptake", uptake, (True, False))
     _check_numbers(Integral, 1, math.inf, frames=frames, coils=coils)
     _check_numbers(Integral, 0, math.inf, seed=seed, bulk_moves=bulk_moves)
     _check_numbers(
@@ -62,12 +65,14 @@ def make_phantom(
     _check_numbers(Real, 0, 2, irregularity=irregularity, noise=noise)
     _check_numbers(Real, 0, 0.15 * matrix[0] * voxel_size[0], breathing_mm=breathing_mm)
 
+    centre_out, length_s = readout == "centre_out", frame_s or DEFAULT_FRAME_S
     if duration_s is None or (frames and frame_s):
-        duration_s = (frames or DEFAULT_N_FRAMES) * (frame_s or DEFAULT_FRAME_S)
-    centre_out = readout == "centre_out"
+        frames = frames or DEFAULT_N_FRAMES
+        duration_s = frames * length_s
+        tr_s = tr_s or length_s / max(1, round(length_s / _default_tr_s(matrix, centre_out)))
     tr_s = tr_s or _default_tr_s(matrix, centre_out)
     n_readouts = max(1, round(duration_s / tr_s))
-    n_frames = frames or max(1, int(n_readouts * tr_s / (frame_s or DEFAULT_FRAME_S) + 1e-6))
+    n_frames = frames or max(1, n_readouts // max(1, round(length_s / tr_s)))
     if n_frames > n_readouts:
         raise InputError(
             f"The phantom has {n_readouts} readouts, too few for {n_frames} frames. "
@@ -183,14 +188,17 @@ def _checked_grid(
     return tuple(map(int, sizes)), tuple(map(float, lengths))
 
 
-def _check_choice(key: str, value: str, choices: tuple[str, ...]) -> None:
+def _check_choice(key: str, value: object, choices: tuple[object, ...]) -> None:
     if value not in choices:
-        raise InputError(f"dataset.{key} is {value!r}. Choose one of: {', '.join(choices)}.")
+        listed = ", ".join(map(str, choices)).lower()
+        raise InputError(f"dataset.{key} is {value!r}. Choose one of: {listed}.")
 
 
 def _check_numbers(kind: type, low: float, high: float, **values: float | None) -> None:
     for key, value in values.items():
-        if value is not None and not (isinstance(value, kind) and low <= value <= high):
+        if (value is not None or key not in MAY_BE_NULL) and not (
+            isinstance(value, kind) and low <= value <= high
+        ):
             noun = "whole number" if kind is Integral else "number"
             span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
             raise InputError(f"dataset.{key} is {value!r}. Give a {noun} {span}.")
