@@ -1,0 +1,22 @@
+# @package _global_
+# As mbdl_spatial, but the first unroll sees every breathing state.
+defaults:
+  - /stage@stage.navigator: navigator
+  - /stage@stage.training: training
+  - /stage@stage.inference: inference
+  - /network: unrolled
+  - /objective: self_supervised
+  - /training: own
+
+method:
+  name: mbdl_dynamic
+  stages: [navigator, training, inference]  # in the order that they run
+
+weights: null  # the weights.safetensors of an earlier run; null trains a network
+
+stage:
+  navigator:
+    by: amplitude  # states by the depth of breathing
+    bins: 8  # number of states
+  training:
+    phases: null  # all the states

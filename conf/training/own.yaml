@@ -1,0 +1,1 @@
+_target_: mocoexp.stages.scan_lists.ScanLists  # no lists: train on the scan that is reconstructed
