@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -85,9 +85,16 @@ class CoilMaps:
         return series.forward(values)
 
     def normaliser(self, matrix: Sequence[int]) -> Tensor:
-        """(*matrix) real: one over the root sum of squares, found one coil at a time."""
-        power = torch.zeros(tuple(matrix), device=self.device)
-        for coil in range(self.n_coils):
-            (values,) = self.unnormalised(matrix, slice(coil, coil + 1))
-            power.addcmul_(values.real, values.real).addcmul_(values.imag, values.imag)
-        return power.rsqrt_().nan_to_num_(posinf=0.0)
+        """(*matrix) real: one over the root sum of squares."""
+        coils = (slice(coil, coil + 1) for coil in range(self.n_coils))
+        return inverse_length(self.unnormalised(matrix, coil)[0] for coil in coils)
+
+
+def inverse_length(coil_images: Iterable[Tensor]) -> Tensor:
+    """One over the root sum of squares, or 0 where that is 0, holding one image at a time."""
+    power = None
+    for values in coil_images:
+        power = torch.zeros_like(values.real) if power is None else power
+        power.addcmul_(values.real, values.real).addcmul_(values.imag, values.imag)
+    assert power is not None
+    return power.rsqrt_().nan_to_num_(posinf=0.0)

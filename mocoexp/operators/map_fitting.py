@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mocoexp.operators.coil_maps import PERIOD, CoilMaps
+from mocoexp.operators.coil_maps import PERIOD, CoilMaps, inverse_length
 from mocoexp.operators.encoders.base import FactoredMaps
 from mocoexp.operators.oversampling import OversampledGrid
 from mocoexp.operators.series import Series, apply_separably, waves
@@ -50,8 +50,9 @@ def _change_periods(
     maps: CoilMaps, grid: OversampledGrid, probe: Sequence[int]
 ) -> FactoredMaps | None:
     """Refit one axis after another, with as few further terms as will do."""
-    host = maps.to("cpu")
-    wanted, normaliser = host.unnormalised(probe), host.normaliser(probe)
+    wanted = maps.to("cpu").unnormalised(probe)
+    # Where a series all but vanishes there is no tissue, and the maps are arbitrary.
+    power = coil_power(wanted).clamp(min=0.1 * float(coil_power(wanted).median()))
     coefficients, periods = maps.values, [PERIOD] * maps.n_axes
     inexact = [axis for axis, ratio in enumerate(grid.ratios) if ratio != PERIOD]
     for n_done, axis in enumerate(inexact, 1):
@@ -59,17 +60,19 @@ def _change_periods(
         periods[axis] = grid.ratios[axis]
         for new_terms in range(n_terms, n_terms + 7):
             refit = [torch.eye(n) for n in coefficients.shape[1:]]
-            inverse = torch.linalg.pinv(waves(n_voxels, new_terms, periods[axis]), rtol=1e-3)
+            inverse = torch.linalg.pinv(waves(n_voxels, new_terms, periods[axis]), rtol=1e-4)
             refit[axis] = inverse @ waves(n_voxels, n_terms, PERIOD)
             candidate = apply_separably(refit, coefficients)
             fitted = Series(candidate.shape[1:], probe, periods).forward(candidate)
-            squared_error = (coil_power(fitted - wanted) * normaliser**2).mean()
+            squared_error = (coil_power(fitted - wanted) / power).mean()
             if squared_error <= MAP_TOLERANCE**2 * n_done / len(inexact):
                 coefficients = candidate
                 break
         else:
             return None
-    return FactoredMaps(coefficients.to(maps.device), maps.normaliser(grid.matrix))
+    coefficients = coefficients.to(maps.device)
+    series = Series(coefficients.shape[1:], grid.matrix, periods)
+    return FactoredMaps(coefficients, inverse_length(map(series.forward, coefficients)))
 
 
 def _fit_supplied(

@@ -22,7 +22,9 @@ def test_one_term_is_a_wave_of_the_right_sign():
     torch.testing.assert_close(CoilMaps(coefficients).dense((7, 10))[0], expected)
 
 
-@pytest.mark.parametrize("maps", [CoilMaps(noise(3, 4, 5, 3)), CoilMaps.from_dense(noise(3, 6, 6, 6))])
+@pytest.mark.parametrize(
+    "maps", [CoilMaps(noise(3, 4, 5, 3)), CoilMaps.from_dense(noise(3, 6, 6, 6))]
+)
 def test_maps_are_normalised_agree_across_resolutions_and_survive_storage(maps):
     fine = CoilMaps.from_arrays(maps.to_arrays()).dense((12, 12, 12))
     torch.testing.assert_close(fine.norm(dim=0), torch.ones(12, 12, 12))
@@ -36,7 +38,9 @@ def test_a_mask_in_supplied_maps_stays_zero():
     torch.testing.assert_close(lengths, (values[0] != 0).float())
 
 
-@pytest.mark.parametrize("values", [np.ones((4, 4)), np.zeros((2, 4, 4)), np.full((2, 4, 4), np.nan)])
+@pytest.mark.parametrize(
+    "values", [np.ones((4, 4)), np.zeros((2, 4, 4)), np.full((2, 4, 4), np.nan)]
+)
 def test_unusable_supplied_maps_are_refused(values):
     with pytest.raises(InputError, match="coil maps"):
         CoilMaps.from_dense(values)

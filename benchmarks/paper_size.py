@@ -1,0 +1,149 @@
+"""A scan of the papers' size through the real pipeline, with a few steps of every stage.
+
+    python benchmarks/paper_size.py [--scale 1] [--methods extreme_mri moco_mslr moco_joint]
+
+At full scale it needs 16 GB of memory and 40 GB in the temporary folder. It prints each stage's
+measured and estimated peak memory, its step, and the time projected for its default epochs.
+
+Only repetition is cut short: the first factors come from three frames, a gridded image on the full
+matrix from one chunk of the readouts, and one frame of the result is drawn in place of scoring.
+The projection counts each power iteration as an epoch, and that gridded image in full.
+"""
+
+import argparse
+import gc
+import logging
+import tempfile
+from contextlib import closing, suppress
+from pathlib import Path
+from unittest.mock import patch
+
+import pytorch_lightning as pl
+import torch
+from measuring import clock, describe_clock
+from synthetic import StepTimer
+
+import mocoexp
+from mocoexp.pipeline import job, memory
+from mocoexp.pipeline.composing import Composer, resolve
+from mocoexp.pipeline.plan import Step, plan_steps
+from mocoexp.pipeline.usage import Usage
+from mocoexp.prepare.acquisition import GRIDDING_BYTES, Acquisition
+from mocoexp.stages.images import ImagesStage
+
+N_STEPS = 3
+DATASET = """
+_target_: synthetic.ball_scan
+matrix: {matrix}
+coils: {coils}
+frames: {frames}
+readouts_per_frame: {readouts}
+samples: {samples}
+"""
+
+
+class Drawn(Exception):  # noqa: N818
+    """Ends a run before its scoring."""
+
+
+class Watch(StepTimer):
+    """Cuts a stage short, and keeps what a projection needs."""
+
+    def on_fit_start(self, trainer: pl.Trainer, stage: mocoexp.Stage) -> None:
+        self.n_batches, self.n_passes = len(stage.train_dataloader()), 0
+        if isinstance(stage, ImagesStage) and stage.n_items > 1:
+            self.n_passes, stage.power_iterations = stage.power_iterations, 1
+            stage.n_items = N_STEPS
+            # So that so few frames cannot look unstable, and start the fit again.
+            make = stage.make_optimiser
+            stage.make_optimiser = lambda images: make(images, step=1e-4)
+        trainer.limit_train_batches = N_STEPS
+        trainer.fit_loop.max_epochs = -(-N_STEPS // self.n_batches)
+        self.n_epochs = stage.epochs
+
+
+def run_method(method: str, overrides: list[str], folder: Path) -> None:
+    watch, skipped_s, projected_s = Watch(), [0.0], []
+    steps = plan_steps(resolve(Composer(folder).compose([f"method={method}", *overrides])))
+    fit, prepare, gridded = job.Job._fit, job.Job._prepare, Acquisition.gridded
+
+    def report(name: str, usage: Usage, rest: str) -> None:
+        print(f"{method:12} {name:16} {usage.peak_memory_gb:5.1f} GB {rest}", flush=True)
+
+    def watched_prepare(self: job.Job, target: Path) -> float:
+        with closing(Usage()) as usage:
+            start, seconds = clock(), prepare(self, target)
+            report("prepare", usage, f"{clock() - start:.0f} s, the simulation included")
+        return seconds
+
+    def watched_fit(self: job.Job, step: Step, data: Acquisition, *rest: object) -> float:
+        with closing(Usage()) as usage:
+            start, skipped_s[0] = clock(), 0.0
+            seconds = fit(self, step, data, *rest)
+            fixed_s = clock() - start - N_STEPS * watch.seconds + skipped_s[0]
+            n_steps = watch.n_batches * (watch.n_epochs + watch.n_passes)
+            projected_s.append(fixed_s + n_steps * watch.seconds)
+            estimate = memory.estimate_gb(step, memory.sizes_of(data, steps))
+            timing = f"{n_steps:6} steps of {watch.seconds:5.2f} s: {projected_s[-1] / 3600:5.2f} h"
+            report(step.name, usage, f"(estimated {estimate:4.1f}) {timing}")
+        return seconds
+
+    def one_chunk(self: Acquisition, weights: torch.Tensor | None = None) -> torch.Tensor:
+        n_chunks = 1 + 8 * self.n_coils * self.n_readouts * self.n_samples // GRIDDING_BYTES
+        if self.matrix != self.geometry.matrix or weights is not None:
+            return gridded(self, weights)
+        start = clock()
+        image = gridded(self, n_chunks * (torch.arange(self.n_readouts) % n_chunks == 0))
+        skipped_s[0] += (n_chunks - 1) * (clock() - start)
+        return image
+
+    def draw(result: mocoexp.Result, *_: object) -> None:
+        with closing(Usage()) as usage:
+            start = clock()
+            result[0], result.displacement(0)
+            report("a result frame", usage, f"{clock() - start:.1f} s")
+        raise Drawn
+
+    with (
+        patch.multiple(job.Job, _fit=watched_fit, _prepare=watched_prepare),
+        patch.object(job, "score", draw),
+        patch.object(Acquisition, "gridded", one_chunk),
+        patch.object(Step, "make_callbacks", lambda step: [watch]),
+        patch("mocoexp.pipeline.plan._check_callbacks"),
+        closing(Usage()) as usage,
+        suppress(Drawn),
+        tempfile.TemporaryDirectory(dir=folder) as output,
+    ):
+        mocoexp.run([f"method={method}", *overrides], output, folder)
+    report("in all", usage, f"{sum(projected_s) / 3600:.1f} h, without stages that it reused")
+    gc.collect()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--scale", type=float, default=1, help="of the matrix's sides")
+    parser.add_argument("--coils", type=int, default=20)
+    parser.add_argument("--frames", type=int, default=500)
+    parser.add_argument("--methods", nargs="+", default=["extreme_mri", "moco_mslr", "moco_joint"])
+    options = parser.parse_args()
+    logging.disable(logging.INFO)
+    scan = {
+        "matrix": [round(n * options.scale) for n in (400, 250, 400)],
+        "coils": options.coils,
+        "frames": options.frames,
+        "readouts": round(180 * options.scale**2),
+        "samples": round(650 * options.scale),
+    }
+    print(scan, describe_clock())
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "dataset").mkdir()
+        (folder / "dataset" / "ball.yaml").write_text(DATASET.format(**scan))
+        overrides = ["dataset=ball", f"cache_dir={folder / 'cache'}"]
+        overrides.append("+prepare.jsense_options.tolerance=0")
+        for method in options.methods:
+            run_method(method, overrides, folder)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,68 @@
+"""A cheap scan of any size, and a callback that times a stage's steps."""
+
+import math
+import statistics
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from measuring import clock, spokes
+
+from mocoexp.data.scan import Scan
+
+RADIUS = 0.4  # of the ball that is scanned, in fields of view
+# So that JSENSE keeps its full series, as it does for small real coils, and SENSE is not flattered.
+FULL_SERIES = {"tolerance": 0.0}
+
+
+class BallReadouts:
+    """The k-space of a still ball, computed on demand. Each coil is a sum of a few slow waves."""
+
+    def __init__(self, trajectory: np.ndarray, n_coils: int) -> None:
+        self.trajectory, self.shape = trajectory, (n_coils, *trajectory.shape[:2])
+        generator = torch.Generator().manual_seed(0)
+        self.waves = 0.8 * torch.cat([torch.zeros(1, 3), torch.eye(3)])
+        self.mixture = torch.randn(n_coils, 4, dtype=torch.complex64, generator=generator)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        points = torch.from_numpy(self.trajectory[start:stop])
+        angle = torch.cdist(self.waves, points.flatten(0, 1)).mul_(2 * math.pi * RADIUS)
+        angle.clamp_(min=0.05)
+        spectra = (angle.sin() - angle * angle.cos()) / angle**3
+        return (self.mixture @ spectra.cfloat()).unflatten(1, points.shape[:2]).numpy()
+
+
+def ball_scan(
+    matrix: Sequence[int], coils: int, frames: int, readouts_per_frame: int, samples: int
+) -> Scan:
+    trajectory = spokes(matrix, frames * readouts_per_frame, samples)
+    weights = np.arange(samples, dtype=np.float32) ** 2 + 1 / 12
+    return Scan(
+        BallReadouts(trajectory, coils),
+        trajectory,
+        tuple(matrix),
+        matrix_is_fixed=True,
+        weights=np.broadcast_to(weights, trajectory.shape[:2]),
+        n_frames=frames,
+        tr_s=0.5 / readouts_per_frame,
+        voxel_mm=(1.25,) * 3,
+    )
+
+
+class StepTimer(pl.Callback):
+    """Times whole turns of Lightning's loop. The first, which sets much up, is left out."""
+
+    def __init__(self) -> None:
+        self.ends: list[float] = []
+
+    def on_train_start(self, *_: Any) -> None:
+        self.ends.clear()
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.ends.append(clock())
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(np.diff(self.ends)) if len(self.ends) > 1 else 0.0
