@@ -100,6 +100,21 @@ class Factors(nn.Module):
                     modes.copy_(old_modes)
                     courses.copy_(resample_steps(old_courses, len(courses)))
 
+    @torch.no_grad()
+    def principal_modes(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The whole-grid part as orthogonal modes, largest first: modes, courses and sizes.
+
+        Modes and courses are balanced; a size is the root mean square of their product's length.
+        """
+        n_steps, n_voxels = len(self.courses), math.prod(self.modes.shape[2:])
+        in_time, mixing = torch.linalg.qr(self.courses)
+        flat = mixing @ self.modes.flatten(1)
+        energies, turn = torch.linalg.eigh((flat @ flat.T).double() / (n_steps * n_voxels))
+        sizes, turn = energies.flip(0).clamp(min=1e-24).sqrt().float(), turn.flip(1).float()
+        balance = (n_steps * sizes).sqrt()
+        modes = (turn.T @ flat / balance[:, None]).unflatten(1, self.modes.shape[1:])
+        return modes, in_time @ turn * balance, sizes
+
     def spatial_penalty(self, regulariser: Regulariser) -> Tensor:
         """The regulariser on each spatial factor, summed over channels and modes."""
         n_axes = self.modes.ndim - 2

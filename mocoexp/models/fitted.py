@@ -41,10 +41,6 @@ class FittedMotion(MotionModel, Fitted):
         """(any, D, *grid): what the field penalty sees, given the field (1, D, *grid) at a time."""
         return field
 
-    def fields_and_deformation(self, times: Tensor) -> tuple[Tensor, Tensor]:
-        fields = self(times)
-        return fields, fields
-
     def damp(self, time: Tensor, factor: float) -> None:
         """Scale down the deformation at one time, (1,), to undo a fold."""
         raise NotImplementedError

@@ -14,7 +14,6 @@ from mocoexp.models.factors import Factors, block_widths, resample_steps
 from mocoexp.models.fitted import FittedMotion, Groups, Regularisers
 from mocoexp.models.movie import MotionModel
 from mocoexp.models.states import step_at
-from mocoexp.operators.fields import compose_fields
 from mocoexp.operators.grids import positions
 
 # Parameters are in hundredths of the longest side, which makes breathing about 1.
@@ -29,7 +28,6 @@ class MslrFields(FittedMotion, kind="mslr_fields"):
     grid: control points. widths: block widths in control points, one scale each.
     rank: modes that span the whole grid. shared: a block's components share one time course.
     rigid: add a shift and a turn for each time step.
-    carried: the deformation moves with the body, in place of being added to the rigid move.
     sides: the field of view's relative side lengths; by default those of the grid.
     """
 
@@ -45,13 +43,12 @@ class MslrFields(FittedMotion, kind="mslr_fields"):
         steps_per_frame: int = 1,
         shared: bool = False,
         rigid: bool = False,
-        carried: bool = False,
         sides: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         self.grid, self.widths, self.sides = tuple(grid), tuple(widths), tuple(sides or grid)
         self.n_frames, self.steps_per_frame, self.rank = n_frames, steps_per_frame, rank
-        self.shared, self.rigid, self.carried = shared, rigid, carried
+        self.shared, self.rigid = shared, rigid
         n_axes, n_steps = len(grid), n_frames * steps_per_frame
         self.factors = Factors(grid, n_axes, n_steps, rank, widths, shared)
         self.pose = nn.Parameter(torch.zeros(n_steps, n_axes * (n_axes + 1) // 2 if rigid else 0))
@@ -61,7 +58,7 @@ class MslrFields(FittedMotion, kind="mslr_fields"):
         self.register_buffer("points", points.float(), persistent=False)
 
     def settings(self) -> dict[str, Any]:
-        names = [
+        names = (
             "grid",
             "n_frames",
             "widths",
@@ -69,22 +66,17 @@ class MslrFields(FittedMotion, kind="mslr_fields"):
             "steps_per_frame",
             "shared",
             "rigid",
-            "carried",
             "sides",
-        ]
+        )
         return {name: getattr(self, name) for name in names}
 
     def forward(self, times: Tensor) -> Tensor:
         steps = step_at(times, len(self.pose), self.steps_per_frame)
-        fields, scale = self.factors(steps), self.to_fields_of_view
-        if not self.rigid:
-            return fields * scale
-        move = (_rigid_matrices(self.pose[steps], len(self.grid)) @ self.points).view_as(fields)
-        return (
-            compose_fields(fields * scale, move * scale)
-            if self.carried
-            else (fields + move) * scale
-        )
+        fields = self.factors(steps)
+        if self.rigid:
+            moves = _rigid_matrices(self.pose[steps], len(self.grid)) @ self.points
+            fields = fields + moves.view_as(fields)
+        return fields * self.to_fields_of_view
 
     def typical_deformations(self, time: Tensor, field: Tensor) -> Tensor:
         if not (self.rigid or self.rank):

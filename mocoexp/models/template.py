@@ -15,9 +15,12 @@ from mocoexp.models.fitted import Fitted, Groups, Regularisers
 from mocoexp.models.movie import ImageModel, Movie
 from mocoexp.models.states import step_at
 from mocoexp.operators.grids import resize_fourier
+from mocoexp.operators.splines import spline_filter
 
 # Intensity factors are near 1 where the signal changes by a tenth of bright tissue.
 UNIT = 0.1
+# With its gradient and Adam's moments, the term then takes at most 2 GB.
+MAX_MODE_VOXELS = 2**26
 
 
 class Template(ImageModel, Fitted, kind="template"):
@@ -74,42 +77,45 @@ def start_template(
     blocks: Sequence[int] | None = (),
     block_shares: Sequence[float] = (),
     start_size: float = 0.05,
+    least_size: float = 0.0,
+    trial_voxels: int = MAX_MODE_VOXELS,
 ) -> Template:
     """A template on `matrix` that continues the images of `earlier`.
 
     order: of the warp that will read it.
+    rank: the most intensity modes. To save their cost, earlier ones of a root mean square below
+        `least_size` are dropped, and new ones are tried only while all fit in `trial_voxels`.
     blocks: widths in voxels of the output matrix; None takes `block_shares` of its longest side.
     """
-    n_frames, changes = geometry.n_frames, geometry.n_frames > 1
-    widths = block_widths(blocks, block_shares, geometry.matrix, matrix)
-    template = Template(matrix, n_frames, rank * changes, widths * changes)
-    template.intensity.randomise(start_size, generator)
-    old = earlier.images
+    old, n_frames = earlier.images, geometry.n_frames
+    widths = block_widths(blocks, block_shares, geometry.matrix, matrix) * (n_frames > 1)
+    rank, n_kept = min(rank, n_frames - 1), 0
     if isinstance(old, Template):
         image = torch.view_as_complex(old.image)
-        for mode in range(min(old.rank, template.rank)):
-            change = _regrid(
-                torch.complex(*old.intensity.modes[mode]), earlier.order, matrix, order
-            )
-            template.intensity.modes[mode] = torch.stack([change.real, change.imag])
-            template.intensity.courses[:, mode] = old.intensity.courses[:, mode]
+        if old.rank:
+            # What does not change belongs to the template.
+            mean = old.intensity.courses.mean(0)
+            image = image + UNIT * torch.complex(*torch.tensordot(mean, old.intensity.modes, 1))
+            old.intensity.courses.sub_(mean)
+            modes, courses, sizes = old.intensity.principal_modes()
+            n_kept = min(rank, int((UNIT * sizes > least_size).sum()))
     else:
         image = old(torch.tensor([0.5], device=earlier.device))[0]
+    n_voxels = math.prod(matrix)
+    n_kept = min(n_kept, max(1, MAX_MODE_VOXELS // n_voxels))
+    rank = max(n_kept, min(rank, trial_voxels // n_voxels))
+    template = Template(matrix, n_frames, rank, widths)
     template.image.copy_(torch.view_as_real(_regrid(image, earlier.order, matrix, order)))
+    template.intensity.randomise(start_size, generator)
+    for mode in range(n_kept):
+        change = _regrid(torch.complex(*modes[mode]), earlier.order, matrix, order)
+        template.intensity.modes[mode] = torch.stack([change.real, change.imag])
+        template.intensity.courses[:, mode] = courses[:, mode]
     return template
 
 
 def _regrid(image: Tensor, old_order: int, matrix: Sequence[int], order: int) -> Tensor:
     """The same picture on another matrix, for a warp of another order."""
-    values = _spline_filter(image, 1) if old_order == 3 else image
+    values = spline_filter(image, image.ndim, 1) if old_order == 3 else image
     values = resize_fourier(values, matrix)
-    return _spline_filter(values, -1) if order == 3 else values
-
-
-def _spline_filter(image: Tensor, power: int) -> Tensor:
-    """Cubic B-spline coefficients to voxel values (power 1), or back (power -1)."""
-    response = torch.ones((), device=image.device)
-    for n in image.shape:
-        angle = 2 * math.pi * torch.fft.fftfreq(n, device=image.device)
-        response = response[..., None] * (2 + angle.cos()) / 3
-    return torch.fft.ifftn(torch.fft.fftn(image) * response**power)
+    return spline_filter(values, image.ndim, -1) if order == 3 else values

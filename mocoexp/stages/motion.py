@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +23,7 @@ from mocoexp.operators.grids import scaled_matrix
 from mocoexp.stages.base import Stage
 
 MAX_BATCH_VOXELS = 2**22
+MAX_FINE_VOXELS = 2**24
 # Spatial learning rates are stated for this many batches an epoch.
 USUAL_BATCHES = 25
 MIN_STEP_READOUTS = 16
@@ -58,6 +60,8 @@ class MotionStage(Stage):
         resolution: float = 1.0,
         max_size: int | None = None,
         template_resolution: float = 1.0,
+        blocks: Sequence[int] | None = None,
+        blocks_of: Literal["fields", "intensity"] = "fields",
         steps_per_frame: int = 1,
         order: int = 1,
         update_template: bool = True,
@@ -66,6 +70,7 @@ class MotionStage(Stage):
         weight_power: float = 0.5,
         squared: bool = False,
         strengths: Mapping[str, float] | None = None,
+        noise_scaled: Sequence[str] = (),
         smoothing: float = 0.0,
         final_rate: float = 0.05,
         temporal_betas: tuple[float, float] | None = None,
@@ -84,15 +89,23 @@ class MotionStage(Stage):
             name: term for name, term in regularisers.items() if term and term.weight
         }
         self.strengths, self.intensity = dict(strengths or {}), dict(intensity or {})
+        if blocks is not None and blocks_of == "fields":
+            self.make_motion = partial(motion, blocks=blocks)
+        elif blocks is not None:
+            self.intensity["blocks"] = blocks
         self.batches, self.resolution, self.max_size = batches, resolution, max_size
         self.template_resolution, self.steps_per_frame = template_resolution, steps_per_frame
         self.order, self.shading, self.smoothing = order, shading, smoothing
         self.weight_power, self.squared, self.final_rate = weight_power, squared, final_rate
+        self.noise_scaled = noise_scaled
         self.temporal_betas, self.folding_weight = temporal_betas, folding_weight
 
     def build(self, inputs: Mapping[str, Any]) -> None:
         geometry = self.data.geometry
         resolution = min(self.resolution, (self.max_size or math.inf) / max(geometry.matrix))
+        # Grids finer than the output's buy accuracy only while memory is to spare.
+        spare = (MAX_FINE_VOXELS / math.prod(geometry.matrix)) ** (1 / len(geometry.matrix))
+        resolution = min(resolution, max(spare, 1))
         self.view = self.data.at_resolution(resolution)
         earlier = inputs.get("movie") or Movie(1, StaticImage(self.view.gridded().cpu()))
         steps = max(1, min(self.steps_per_frame, self.data.readouts_per_frame // MIN_STEP_READOUTS))
@@ -124,6 +137,10 @@ class MotionStage(Stage):
         probe = torch.linspace(0, self.n_items - 1, 8).long()
         weights = self.view.frames(probe, steps).weights.double()
         self.weight_scale = float(weights.sum() / (weights**self.weight_power)[weights > 0].sum())
+        # White noise is this much weaker in the gridded image than in the data term.
+        noise_gain = math.sqrt(weights.square().sum() / (weights.sum() * self.view.n_coils))
+        for name in self.noise_scaled:
+            self.strengths[name] = self.strengths.get(name, 1) * noise_gain
 
     def outputs(self) -> dict[str, Storable]:
         return {"movie": self.movie}
@@ -187,8 +204,6 @@ class MotionStage(Stage):
         if "field" in self.regularisers:
             in_points = self.motion.typical_deformations(time, field) * self.points_per_side
             terms["field"] = self.regularisers["field"](in_points, n_axes)
-            if "stillness" in self.regularisers:
-                terms["stillness"] = self.regularisers["stillness"](in_points / 32, n_axes)
         if self.folding_weight:
             shortfall = (LEAST_DETERMINANT - jacobian_determinant(field)).relu()
             terms["folding"] = self.folding_weight * shortfall.square().mean()

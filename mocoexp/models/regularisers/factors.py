@@ -15,14 +15,3 @@ class FactorPenalty(Regulariser):
 
     def prox(self, values: Tensor, n_axes: int, step: float) -> Tensor:
         return values / (1 + step * self.weight)
-
-
-class Magnitude(Regulariser):
-    """The mean length of the vectors of (B, D, *grid), rounded at zero. It favours stillness."""
-
-    def __init__(self, weight: float, rounding: float = 1e-3) -> None:
-        super().__init__(weight)
-        self.rounding = rounding
-
-    def penalty(self, values: Tensor, n_axes: int) -> Tensor:
-        return (values.square().sum(1) + self.rounding**2).sqrt().mean()

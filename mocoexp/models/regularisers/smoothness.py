@@ -82,21 +82,15 @@ class Sliding(TotalVariation):
     """
 
     def __init__(
-        self,
-        weight: float,
-        stiffness: float,
-        rounding: float = 0.01,
-        edge: float | None = None,
-        order: int = 2,
+        self, weight: float, stiffness: float, rounding: float = 0.01, edge: float | None = None
     ) -> None:
         super().__init__(weight, rounding=rounding, edge=edge)
+        if stiffness < 0:
+            raise InputError(f"The sliding penalty's stiffness must be 0 or more, not {stiffness}.")
         self.stiffness = stiffness
-        self.order = order
 
     def penalty(self, values: Tensor, n_axes: int) -> Tensor:
         total = super().penalty(values, n_axes)
         for axis, component in enumerate(values.unbind(1), -n_axes):
-            total = total + self.stiffness * _energy(
-                torch.diff(component, self.order, axis), component
-            )
+            total = total + self.stiffness * _energy(torch.diff(component, 2, axis), component)
         return total

@@ -1,0 +1,61 @@
+# @package _global_
+# Template, low-rank motion and low-rank intensity changes, fitted together from coarse to fine.
+defaults:
+  - /stage@stage.forward_fields: joint
+  - /stage@stage.refine_fields: joint
+  - /stage@stage.images: joint
+  - override /regulariser/image: edges
+  - override /regulariser/field: sliding
+  - override /regulariser/temporal: acceleration
+  - _self_
+
+method:
+  name: moco_joint
+  stages: [forward_fields, refine_fields, images]  # in the order that they run
+  rigid: true  # a shift and a turn of the whole body at each time step
+  field_rank: 4  # modes of deformation that span the whole grid
+  control_points: 32  # of the fields, along the longest side
+  steps_per_frame: 3  # the most instants of a frame with their own field; each needs 16 readouts
+  intensity_rank: 12  # the most modes of intensity change; 0 leaves the term out
+  intensity_weight: 0.04  # on their factors, in units of the image's noise
+  shading: true  # a smooth gain that stays with the coils while the body moves
+  order: 3  # 1 warps linearly, 3 by cubic B-splines
+
+stage:
+  forward_fields:
+    batches: 25  # steps of the spatial factors an epoch
+    resolution: 0.4  # share of the sampled k-space radius
+    max_size: 48  # voxels along the longest side
+    steps_per_frame: 1  # motion within a frame waits for the next level
+    weight_power: 0.4  # power of the density weights
+    smoothing: 2.0  # control points
+    intensity:
+      trial_voxels: 30000  # so that few modes can take up what is really motion
+    strengths:
+      field: 0.5  # weaker while the motion grows from nothing
+      pose: 0.1  # likewise
+  refine_fields:
+    epochs: 14  # passes through the time steps
+    resolution: 0.75  # share of the sampled k-space radius
+    max_size: 128  # voxels along the longest side
+    intensity:
+      trial_voxels: 70000  # voxels of all modes together
+    strengths:
+      temporal: 20.0  # steps are shorter, so their differences are smaller
+    rates:
+      field_modes: 0.04  # spatial factors of the fields
+      field_courses: 0.15  # their temporal factors
+      pose: 0.2  # hundredths of the field of view
+  images:
+    epochs: 12  # passes through the time steps
+    resolution: 1.25  # a grid this much finer than the output's keeps the warp from aliasing
+    blocks_of: intensity  # what `blocks` adds to
+    weight_power: 0.75  # power of the density weights
+    strengths:
+      temporal: 20.0  # steps are shorter, so their differences are smaller
+    rates:
+      template: 0.015  # share of bright tissue
+      field_modes: 0.02  # spatial factors of the fields
+      field_courses: 0.04  # their temporal factors
+      pose: 0.04  # hundredths of the field of view
+      intensity_courses: 0.08  # temporal factors of the intensity term
