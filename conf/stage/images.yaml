@@ -1,4 +1,5 @@
 _target_: mocoexp.stages.images.ImagesStage
+enabled: true  # false leaves the stage out
 epochs: 60  # passes through the frames
 blocks: null  # block widths in voxels, one scale each; null takes block_shares
 block_shares: [0.125, 0.25, 0.5]  # block widths as shares of the matrix's longest side
@@ -16,4 +17,3 @@ optimiser:
   _partial_: true
   step: 1.0  # the first one tried; it is halved until the fit is stable
   phases: 3  # equal parts of the fit; the spatial step halves from each to the next
-  temporal_step: 1.0  # multiplies the step of the temporal factors

@@ -1,5 +1,6 @@
 # One coarse image from all readouts, for the motion to start from.
 _target_: mocoexp.stages.images.ImagesStage
+enabled: true  # false leaves the stage out
 one_frame: true  # all readouts make one image
 epochs: 30  # gradient steps
 resolution: 0.5  # share of the sampled k-space radius that is fitted

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from mocoexp.models.movie import ImageModel
 from mocoexp.models.states import step_at
 from mocoexp.operators.blocks import BlockLayout, add_blocks, synthesise
+from mocoexp.operators.warp import sharpen
 
 
 class Scale(NamedTuple):
@@ -26,6 +27,8 @@ class MslrImages(ImageModel, kind="mslr_images"):
 
     widths: the block width of each scale, in voxels of `matrix`.
     taper_edges: as in `BlockLayout`.
+    for_splines: `forward` sharpens the images into coefficients for a cubic warp. Factors that
+        held coefficients themselves would fit fine detail up to 27 times more slowly.
     factors: `spatial_0`, `temporal_0` and so on, as (..., 2); zero if absent. They are not copied,
         since they hold about eight images a scale.
     """
@@ -36,11 +39,12 @@ class MslrImages(ImageModel, kind="mslr_images"):
         n_frames: int,
         widths: Sequence[int],
         taper_edges: bool = False,
+        for_splines: bool = False,
         **factors: Tensor,
     ) -> None:
         super().__init__()
         self.matrix, self.widths = tuple(matrix), tuple(widths)
-        self.n_frames, self.taper_edges = n_frames, taper_edges
+        self.n_frames, self.taper_edges, self.for_splines = n_frames, taper_edges, for_splines
         self.layouts = [BlockLayout(matrix, width, taper_edges) for width in widths]
         for index, layout in enumerate(self.layouts):
             for name, shape in (
@@ -51,7 +55,7 @@ class MslrImages(ImageModel, kind="mslr_images"):
                 self.register_parameter(name, nn.Parameter(factor))
 
     def settings(self) -> dict[str, Any]:
-        names = ("matrix", "n_frames", "widths", "taper_edges")
+        names = ("matrix", "n_frames", "widths", "taper_edges", "for_splines")
         return {name: getattr(self, name) for name in names} | dict(self.named_parameters())
 
     def scales(self) -> list[Scale]:
@@ -71,14 +75,18 @@ class MslrImages(ImageModel, kind="mslr_images"):
         images = synthesise(first.spatial[None], first.temporal[frames, None], first.layout)
         for layout, spatial, temporal in others:
             images = images + synthesise(spatial[None], temporal[frames, None], layout)
-        return images
+        return self.finish(images)
+
+    def finish(self, images: Tensor) -> Tensor:
+        """The self-adjoint last step of `forward`, from summed blocks to what is warped."""
+        return sharpen(images, len(self.matrix)) if self.for_splines else images
 
     @torch.no_grad()
-    def image(self, frame: int) -> Tensor:
-        """(*matrix): one frame, with no memory spent on single scales or on autograd."""
+    def image(self, frame: int, first_scale: int = 0) -> Tensor:
+        """(*matrix): one frame's blocks from `first_scale` on, summed in place."""
         scales = self.scales()
         image = scales[0].spatial.new_zeros(self.matrix)
-        for layout, spatial, temporal in scales:
+        for layout, spatial, temporal in scales[first_scale:]:
             add_blocks(image, spatial, temporal[frame], layout)
         return image
 

@@ -27,25 +27,25 @@ class BlockDescent(torch.optim.Optimizer):
     A scale's λ is the weight times √(block voxels) + √T + √(2 ln blocks), the size of the largest
     singular value of unit noise.
 
-    step: the first step of both factors. temporal_step multiplies it for R.
+    step: the first step of both factors.
     phases: the step on L halves from each of this many equal parts of the fit to the next.
     """
 
-    def __init__(
-        self, images: MslrImages, step: float = 1.0, phases: int = 3, temporal_step: float = 1.0
-    ) -> None:
+    def __init__(self, images: MslrImages, step: float = 1.0, phases: int = 3) -> None:
         self.images = images
         self.phases = require_number("phases", phases, 1, kind=Integral)
-        self.temporal_step = require_number("temporal_step", temporal_step, 0)
         factors = list(images.parameters())
         groups = [{"params": factors[index : index + 2]} for index in range(0, len(factors), 2)]
-        super().__init__(groups, {"lr": require_number("step", step, TINY), "penalty": 0.0})
+        super().__init__(
+            groups, {"lr": require_number("step", step, TINY), "penalty": 0.0, "curvature": 1.0}
+        )
 
     @property
     def step_size(self) -> float:
         return float(self.param_groups[0]["lr"])
 
-    def set_weight(self, weight: float) -> None:
+    def calibrate(self, weight: float, curvature: float) -> None:
+        """weight: λ before each scale's factor. curvature: a frame's mean eigenvalue."""
         for group, layout in zip(self.param_groups, self.images.layouts, strict=True):
             sizes = (
                 math.prod(layout.block),
@@ -53,6 +53,7 @@ class BlockDescent(torch.optim.Optimizer):
                 2 * math.log(math.prod(layout.count)),
             )
             group["penalty"] = weight * sum(map(math.sqrt, sizes))
+            group["curvature"] = curvature
 
     def halve_step(self) -> None:
         for group in self.param_groups:
@@ -80,23 +81,13 @@ class BlockDescent(torch.optim.Optimizer):
             self.restart(series, chosen)
 
     @torch.no_grad()
-    def start_still(self, image: Tensor, index: int) -> None:
-        """Make one scale show this image in every frame."""
-        scale = self.images.scales()[index]
-        gain = math.sqrt(self.images.n_frames)
-        scale.spatial.zero_()
-        _add_windowed(image, scale, torch.full_like(scale.temporal[0], gain))
-        scale.temporal.fill_(1 / gain)
-        self._balance(index)
-
-    @torch.no_grad()
     def restart(self, series: Series, chosen: Sequence[int]) -> None:
         """Go back to what `start` gave. One pass through the series spares keeping a copy."""
         scales = [self.images.scales()[index] for index in chosen]
         for index, scale in zip(chosen, scales, strict=True):
             scale.temporal.copy_(torch.view_as_complex(self._state(index)["first_courses"]))
             scale.spatial.zero_()
-        for frame, image in series() if scales else ():
+        for frame, image in series():
             for scale in scales:
                 _add_windowed(image, scale, scale.temporal[frame].conj())
         for index in chosen:
@@ -106,15 +97,16 @@ class BlockDescent(torch.optim.Optimizer):
     def descend(self, frame: int, gradient: Tensor, progress: float) -> None:
         """One step. progress: the share of the fit's epochs that are over."""
         decay = 0.5 ** int(progress * self.phases + 1e-9)
-        n_scales = len(self.param_groups)
         for index, (layout, spatial, temporal) in enumerate(self.images.scales()):
-            group, course = self.param_groups[index], temporal[frame]
-            penalty = group["penalty"]
-            rate = group["lr"] / (n_scales * self._state(index)["sigma"] + (penalty + TINY))
-            keep = 1 - rate * (decay * penalty)
-            push = course.conj() * rate * (-decay * self.images.n_frames)
+            penalty, course = self.param_groups[index]["penalty"], temporal[frame]
+            spatial_rate, temporal_rate = self._rates(index, course, decay)
+            keep = 1 - spatial_rate * penalty
+            push = course.conj() * (spatial_rate * -self.images.n_frames)
             overlaps = sweep_blocks(gradient, spatial, layout, keep, push)
-            course -= overlaps.add_(course, alpha=penalty) * (rate * self.temporal_step)
+            course -= overlaps.add_(course, alpha=penalty) * temporal_rate
+
+    def begin_epoch(self) -> None:
+        """A subclass may renew its preconditioner here."""
 
     @torch.no_grad()
     def penalty(self) -> float:
@@ -125,6 +117,12 @@ class BlockDescent(torch.optim.Optimizer):
             for group in self.param_groups
             for factor in group["params"]
         )
+
+    def _rates(self, index: int, course: Tensor, decay: float) -> tuple[Tensor, Tensor]:
+        """The step over the preconditioner, (*count), for L and for R."""
+        group, sigma = self.param_groups[index], self._state(index)["sigma"]
+        rate = group["lr"] / (len(self.param_groups) * sigma + (group["penalty"] + TINY))
+        return rate * decay, rate
 
     def _balance(self, index: int) -> None:
         """Share each block's size equally between its spatial factor and its unit time course."""
@@ -137,6 +135,50 @@ class BlockDescent(torch.optim.Optimizer):
 
     def _state(self, index: int) -> dict[str, Tensor]:
         return self.state[self.param_groups[index]["params"][0]]
+
+
+class ScaledDescent(BlockDescent):
+    """The same descent, with each factor's step divided by the present size of the other.
+
+    The fixed σ suits a faint start from gridded frames. From a start at full size it would all but
+    freeze R; this preconditioner suits any start. Both steps halve with the phases.
+
+    floor: blocks fainter than this share of bright tissue step as if they were that large, so they
+        grow only where the data insist.
+    temporal_step: multiplies the step on R.
+    """
+
+    def __init__(
+        self,
+        images: MslrImages,
+        step: float = 1.0,
+        phases: int = 3,
+        floor: float = 0.02,
+        temporal_step: float = 0.5,
+    ) -> None:
+        super().__init__(images, step, phases)
+        self.floor = require_number("floor", floor, 1e-6)
+        self.temporal_step = require_number("temporal_step", temporal_step, 0)
+
+    @torch.no_grad()
+    def begin_epoch(self) -> None:
+        self._sizes = []
+        for layout, spatial, temporal in self.images.scales():
+            n_axes = len(layout.matrix)
+            least = self.floor * math.sqrt(math.prod(layout.stride) * self.images.n_frames)
+            norms = _norms(spatial, range(n_axes, 2 * n_axes)), _norms(temporal, [0])
+            self._sizes.append([norm.square() + least for norm in norms])
+
+    def _rates(self, index: int, course: Tensor, decay: float) -> tuple[Tensor, Tensor]:
+        group, n_scales = self.param_groups[index], len(self.param_groups)
+        of_spatial, of_temporal = self._sizes[index]
+        # A time course may peak in this frame, far above its mean.
+        of_temporal = of_temporal.maximum(course.abs().square() * self.images.n_frames)
+        step, penalty = group["lr"] * decay, group["penalty"]
+        return (
+            step / (of_temporal * n_scales + penalty),
+            step * self.temporal_step / (of_spatial * (n_scales * group["curvature"]) + penalty),
+        )
 
 
 def _add_windowed(image: Tensor, scale: Scale, weights: Tensor) -> None:

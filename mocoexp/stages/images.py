@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -18,12 +19,12 @@ from mocoexp.models.mslr import MslrImages
 from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.models.regularisers.factors import FactorPenalty
 from mocoexp.models.storage import Storable
-from mocoexp.models.template import start_template
+from mocoexp.models.template import Template, start_template
 from mocoexp.operators.grids import scaled_matrix
 from mocoexp.prepare.settings import require_choice, require_number
 from mocoexp.stages.base import Stage
-from mocoexp.stages.block_descent import BlockDescent
-from mocoexp.stages.misfits import FrameMisfit, Misfit, WholeMisfit, sampling_norm
+from mocoexp.stages.block_descent import BlockDescent, Series
+from mocoexp.stages.misfits import FrameMisfit, Misfit, WholeMisfit, data_energy, sampling_norm
 
 # Voxels times frames of the papers' scans, for which their λ was chosen.
 PAPER_SIZE = 400 * 250 * 400 * 500
@@ -96,7 +97,9 @@ class ImagesStage(Stage):
         moves = earlier is not None and earlier.motion is not None and not self.one_frame
         matrix = scaled_matrix(self.view.matrix, self.image_resolution if moves else 1)
         widths = block_widths(self.blocks, self.block_shares, geometry.matrix, matrix)
-        self.images = MslrImages(matrix, self.n_items, widths, self.taper_edges)
+        self.images = MslrImages(
+            matrix, self.n_items, widths, self.taper_edges, moves and self.order == 3
+        )
         self.movie = Movie(geometry.n_frames, self.images)
         self.inverse = inputs.get("inverse_motion") if moves else None
         if earlier is not None and moves:
@@ -108,12 +111,11 @@ class ImagesStage(Stage):
             else FrameMisfit(self.view, self.movie, self.inverse)
         )
         self.movie.requires_grad_(False)
-        template = None
+        self.template: Template | None = None
         if earlier is not None and self.start == "template":
+            rank = getattr(earlier.images, "rank", 0)
             generator = self.generator("template")
-            template = start_template(earlier, geometry, self.movie.order, generator, matrix).image
-        self.template: Tensor | None
-        self.register_buffer("template", None if template is None else template.data, False)
+            self.template = start_template(earlier, geometry, 1, generator, matrix, rank)
         for name in ("gain", "data_energy", "lowest_loss"):
             self.register_buffer(name, torch.zeros(()))
         # Two processes must not step the same frame at once.
@@ -138,14 +140,17 @@ class ImagesStage(Stage):
         norm = sampling_norm(self.misfit, self.view, self.generator("norm"))
         fineness = math.prod(self.images.matrix) / math.prod(self.view.matrix)
         self.gain.fill_(fineness / norm)
-        if isinstance(self.regulariser, FactorPenalty):
-            weight = self.regulariser.weight * math.sqrt(fineness) / norm
-            if self.scale_weight:
-                weight *= math.sqrt(PAPER_SIZE / (math.prod(self.images.matrix) * self.n_items))
-            self.descent.set_weight(weight * float(self.view.gridded().norm()))
-        chosen = self._start_from_template()
-        self.descent.start(self._gridded, chosen, self.power_iterations, self.generator("start"))
+        self.descent.calibrate(
+            self._weight() * math.sqrt(fineness) / norm, 1 / (norm * self.n_items)
+        )
+        for series, scales in self._starts():
+            generator = self.generator("start", *scales)
+            self.descent.start(series, scales, self.power_iterations, generator)
+        self.data_energy.copy_(data_energy(self.view) / self.n_items)
         self.lowest_loss.copy_(self.data_energy)
+
+    def on_train_epoch_start(self) -> None:
+        self.descent.begin_epoch()
 
     def training_step(self, batch: Tensor, index: int) -> None:
         self.record(**self._descend(int(batch)))
@@ -162,12 +167,22 @@ class ImagesStage(Stage):
             )
         if isinstance(self.regulariser, FactorPenalty):
             means["factors"] = self.descent.penalty() / float(self.gain) / self.n_items
-        super().end_epoch({name: mean / float(self.data_energy) for name, mean in means.items()})
+        # As mean squares, in units of image intensity.
+        scale = self.n_items / math.prod(self.view.matrix)
+        super().end_epoch({name: mean * scale for name, mean in means.items()})
         self.log("step", self.descent.step_size)
+
+    def _weight(self) -> float:
+        """λ, for data at the intensity of ours."""
+        if not isinstance(self.regulariser, FactorPenalty):
+            return 0.0
+        size = math.prod(self.images.matrix) * self.n_items
+        scale = math.sqrt(PAPER_SIZE / size) if self.scale_weight else 1
+        return self.regulariser.weight * scale * float(self.view.gridded().norm())
 
     def _descend(self, frame: int) -> dict[str, Tensor]:
         image = self.images.image(frame)
-        energy, gradient = self.misfit(frame, image)
+        energy, gradient = self._gradient(frame, image)
         terms = {"data": energy}
         if self.regulariser.weight and not isinstance(self.regulariser, FactorPenalty):
             n_voxels = math.prod(self.view.matrix)
@@ -180,6 +195,10 @@ class ImagesStage(Stage):
             self.descent.descend(shared_frame, shared, self.current_epoch / self.epochs)
         return terms
 
+    def _gradient(self, frame: int, image: Tensor | None) -> tuple[Tensor, Tensor]:
+        energy, gradient = self.misfit(frame, None if image is None else self.images.finish(image))
+        return energy, self.images.finish(gradient)
+
     def _exchange(self, frame: int, image: Tensor) -> list[tuple[int, Tensor]]:
         """Every process's frame and image. An image is far smaller than its factors' gradient."""
         if self.n_processes == 1:
@@ -191,25 +210,24 @@ class ImagesStage(Stage):
         distributed.all_gather(images, image.contiguous())
         return list(dict(zip(frames.tolist(), images, strict=True)).items())
 
-    def _start_from_template(self) -> list[int]:
-        """Give the template, if any, to the widest blocks. Returns the scales still to start."""
+    def _starts(self) -> list[tuple[Series, list[int]]]:
+        """In order, the series that each group of scales starts from."""
         scales = list(range(len(self.images.widths)))
-        if self.template is not None:
-            self.descent.start_still(torch.view_as_complex(self.template), scales.pop())
-        return scales
+        if self.template is None:
+            return [(self._gridded, scales)]
+        return [(partial(self._left_over, self.template, scale), [scale]) for scale in scales[::-1]]
+
+    def _left_over(self, template: Template, scale: int) -> Iterator[tuple[int, Tensor]]:
+        """What the wider scales have left of the template's frames."""
+        for frame in range(self.n_items):
+            image = template(torch.full((1,), frame + 0.5, device=self.device))[0]
+            yield frame, image - self.images.image(frame, first_scale=scale + 1)
 
     def _gridded(self) -> Iterator[tuple[int, Tensor]]:
-        """Each frame's gridded image; after a template, that of the k-space it leaves over."""
-        template = None if self.template is None else torch.view_as_complex(self.template)
         rank = distributed.get_rank() if self.n_processes > 1 else 0
-        energies = []
         for first in range(0, self.n_items, self.n_processes):
             frame = min(first + rank, self.n_items - 1)
-            energy, gradient = self.misfit(frame, template)
-            energies.append(energy)
-            yield from self._exchange(frame, gradient.mul_(-self.gain))
-        self.data_energy.copy_(torch.stack(energies).mean() / self.n_processes)
-        self.sum_over_processes([self.data_energy])
+            yield from self._exchange(frame, self._gradient(frame, None)[1].mul_(-self.gain))
 
     def _is_stable(self, loss: float) -> bool:
         is_stable = loss <= GROWTH * float(self.lowest_loss) + SLACK * float(self.data_energy)
@@ -221,9 +239,11 @@ class ImagesStage(Stage):
         """Start afresh with half the step, and catch up. Returns the last epoch's mean terms."""
         self.descent.halve_step()
         log.info("The loss grew, so the fit starts again with a step of %g", self.descent.step_size)
-        self.descent.restart(self._gridded, self._start_from_template())
+        for series, scales in self._starts():
+            self.descent.restart(series, scales)
         self.lowest_loss.copy_(self.data_energy)
         for self._replayed_epoch in range(self.current_epoch + 1):
+            self.descent.begin_epoch()
             steps = [self._descend(int(batch)) for batch in self.train_dataloader()]
             terms = {name: torch.stack([step[name] for step in steps]).mean() for name in steps[0]}
             self.sum_over_processes(terms.values())

@@ -113,11 +113,7 @@ class WholeMisfit:
 
     @cached_property
     def _data(self) -> tuple[Tensor, Tensor]:
-        energies = [
-            (samples.kspace.abs().square() * samples.weights[:, None]).sum()
-            for samples in self.view.stream()
-        ]
-        return torch.stack(energies).sum(), self.view.gridded()
+        return data_energy(self.view), self.view.gridded()
 
     @cached_property
     def _normal(self) -> LinearMap:
@@ -125,6 +121,15 @@ class WholeMisfit:
         view = self.view
         plan = SensePlan(view.maps, view.matrix, view.facts["backend"], view.device)
         return plan(trajectory).normal(weights)
+
+
+def data_energy(view: Acquisition) -> Tensor:
+    """‖√W y‖² over all fitted readouts."""
+    energies = [
+        torch.vdot(samples.kspace.flatten(), (samples.kspace * samples.weights[:, None]).flatten())
+        for samples in view.stream()
+    ]
+    return torch.stack(energies).real.sum()
 
 
 def sampling_norm(misfit: Misfit, view: Acquisition, generator: torch.Generator) -> float:

@@ -1,0 +1,74 @@
+"""The warp with both gradients, beside torch's `grid_sample`.
+
+    python benchmarks/warp.py [--size 256] [--repeats 3]
+
+Both pull one complex image linearly through the same smooth field, of up to about 3% of the field
+of view. `grid_sample` is handed its dense grid ready made, and stops at that grid's gradient; ours
+also upsamples the field from control points 3 voxels apart, and returns their gradient.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from mocoexp.operators.grids import positions, resize_linear
+from mocoexp.operators.warp import warp
+from mocoexp.operators.warp_torch import voxel_indices
+
+
+def best_of(repeats: int, work: Callable[[], Any]) -> tuple[float, Any]:
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--size", type=int, default=256)
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    matrix = (options.size,) * 3
+    torch.manual_seed(0)
+    image = torch.randn(1, *matrix, dtype=torch.complex64, requires_grad=True)
+    weights = torch.randn(1, *matrix, dtype=torch.complex64)
+    fields = resize_linear(0.01 * torch.randn(1, 3, 6, 6, 6), (options.size // 3,) * 3)
+    fields.requires_grad_()
+
+    def ours(order: int) -> tuple[torch.Tensor, ...]:
+        warped = warp(image, fields, order=order)
+        return warped.detach(), *torch.autograd.grad(warped, (image, fields), weights)
+
+    def as_channels(values: torch.Tensor) -> torch.Tensor:
+        return torch.view_as_real(values.detach()).movedim(-1, 1).contiguous()
+
+    indices = voxel_indices(positions(matrix) + resize_linear(fields.detach(), matrix), matrix)
+    grid = torch.stack([(2 * index + 1) / options.size - 1 for index in indices[::-1]], -1)
+    inputs = as_channels(image).requires_grad_(), grid.requires_grad_()
+    channel_weights = as_channels(weights)
+
+    def theirs() -> tuple[torch.Tensor, ...]:
+        warped = torch.nn.functional.grid_sample(*inputs, align_corners=False)
+        return warped.detach(), *torch.autograd.grad(warped, inputs, channel_weights)
+
+    # One more run of ours, since the first may compile.
+    linear_s, found = best_of(options.repeats + 1, lambda: ours(1))
+    cubic_s, _ = best_of(options.repeats + 1, lambda: ours(3))
+    peer_s, expected = best_of(options.repeats, theirs)
+    pairs = zip(found[:2], expected[:2], strict=True)
+    difference = max(float((as_channels(a) - b).std() / b.std()) for a, b in pairs)
+    print(
+        f"{options.size}³, {torch.get_num_threads()} threads, relative difference {difference:.1e}"
+    )
+    print(f"grid_sample    {peer_s:7.3f} s")
+    print(f"ours, linear   {linear_s:7.3f} s  {peer_s / linear_s:5.1f} times as fast")
+    print(f"ours, cubic    {cubic_s:7.3f} s  {peer_s / cubic_s:5.1f} times as fast")
+
+
+if __name__ == "__main__":
+    main()
