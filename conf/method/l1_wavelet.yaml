@@ -11,4 +11,5 @@ method:
 stage:
   states:
     gating: none  # every readout counts alike
-    epochs: 4  # each takes steps_per_epoch steps
+    weight_cap: 1.0  # density weights level off at this many cells of k-space; null for no cap
+    epochs: 3  # each takes steps_per_epoch steps

@@ -11,4 +11,5 @@ method:
 
 stage:
   states:
+    epochs: 5  # each takes steps_per_epoch steps
     cycle_spinning: false  # shifts do not change singular values

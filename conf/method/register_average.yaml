@@ -20,6 +20,6 @@ stage:
 
 regulariser:
   image:
-    weight: 0.005  # λ on the wavelets, as a share of bright tissue
+    weight: 0.0008  # λ on the wavelets, as a share of bright tissue
   temporal:
-    weight: 0.005  # λ across states, as a share of bright tissue
+    weight: 0.002  # λ across states, as a share of bright tissue

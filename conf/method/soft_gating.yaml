@@ -12,4 +12,5 @@ method:
 stage:
   states:
     gating: soft  # weights from the breathing signal
-    epochs: 4  # each takes steps_per_epoch steps
+    weight_cap: 1.0  # density weights level off at this many cells of k-space; null for no cap
+    epochs: 3  # each takes steps_per_epoch steps

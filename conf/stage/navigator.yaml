@@ -1,8 +1,8 @@
 _target_: mocoexp.stages.navigator.NavigatorStage
 source: centre  # centre (of k-space), image (coarse images), belt, or time (no breathing: bins by the clock)
-bins: 8  # number of states, or a list with each state's share of the readouts
-by: amplitude  # amplitude, or phase between exhalations
-even_width: 0.5  # 0 gives bins their shares of the readouts, 1 makes them equally wide
+bins: 5  # their number, or a list with each one's share of the readouts; a loop of 5 has 8 states
+by: loop  # amplitude; loop (amplitude, with inhaling and exhaling apart); or phase between exhalations
+even_width: 0.7  # 0 gives bins their shares of the readouts, 1 makes them equally wide
 band_hz: [0.1, 0.8]  # rates that count as breathing, in Hz; raise the second for infants
 cluster: 0.9  # correlation above which two coils show the same motion
 flip: false  # invert the automatic choice of which way is inhalation

@@ -48,7 +48,8 @@ class Acquisition:
     Held-out readouts come with zero k-space and zero weight.
 
     geometry: the output grid. matrix: the grid of this view.
-    fitted: (readouts,) False where held out. belt, ecg_s, states: (readouts,) or None, as in `Scan`.
+    fitted: (readouts,) False where held out.
+    belt, ecg_s, states: (readouts,) or None, as in `Scan`.
     """
 
     def __init__(

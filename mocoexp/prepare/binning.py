@@ -36,11 +36,19 @@ def bin_readouts(
     return states
 
 
-def states_of_frames(
-    position: np.ndarray, states: np.ndarray, n_frames: int, is_cyclic: bool
-) -> np.ndarray:
-    """(frames,): the state whose mean position is nearest to each frame's, rejected or not."""
-    points = np.exp(2j * np.pi * position) if is_cyclic else position
+def split_by_direction(states: np.ndarray, is_inhaling: np.ndarray) -> np.ndarray:
+    """Halve each amplitude state but the first and last. The new states run round the breath."""
+    is_kept, deepest = states != REJECTED, states.max()
+    around = np.where(is_inhaling | (states == 0), states, 2 * deepest - states)
+    around[is_kept] = np.unique(around[is_kept], return_inverse=True)[1]
+    return np.where(is_kept, around, REJECTED)
+
+
+def states_of_frames(points: np.ndarray, states: np.ndarray, n_frames: int) -> np.ndarray:
+    """(frames,): the state whose mean is nearest to each frame's, rejected or not.
+
+    points: (readouts,) where each readout lies on a line or, if complex, on a loop.
+    """
     of_states = np.array([points[states == state].mean() for state in range(states.max() + 1)])
     of_frames = points[: len(points) // n_frames * n_frames].reshape(n_frames, -1).mean(1)
     return np.abs(of_frames[:, None] - of_states).argmin(1)

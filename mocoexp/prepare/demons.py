@@ -22,11 +22,11 @@ class Demons:
     def __init__(
         self,
         levels: int = 4,
-        iterations: int = 100,
-        finest_iterations: int = 20,
-        smoothing: float = 1.0,
+        iterations: int = 30,
+        finest_iterations: int = 10,
+        smoothing: float = 1.3,
         symmetric: bool = True,
-        least_difference: float = 0.001,
+        least_difference: float = 0.03,
     ) -> None:
         self.levels = require_number("registration.levels", levels, 1, kind=Integral)
         self.iterations = require_number("registration.iterations", iterations, 1, kind=Integral)

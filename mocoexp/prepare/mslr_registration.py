@@ -29,7 +29,7 @@ class MslrRegistration:
         control_points: int = 32,
         rank: int = 2,
         block_shares: Sequence[float] = (0.5,),
-        weight: float = 0.002,
+        weight: float = 0.003,
         learning_rate: float = 0.05,
     ) -> None:
         self.resolutions = [

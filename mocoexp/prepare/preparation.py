@@ -49,7 +49,7 @@ def prepare(
     backend: str = "auto",
     memory_gb: float = 1.0,
 ) -> Acquisition:
-    """Write the prepared scan to `folder` and open it. conf/prepare/default.yaml explains the keys."""
+    """Write the prepared scan to `folder` and open it. See conf/prepare/default.yaml."""
     require_number("prepare.max_coils", max_coils, 1, kind=Integral)
     require_number("prepare.fov_threshold", fov_threshold, 0.001, 0.45)
     require_number("prepare.calibration_width", calibration_width, 4, kind=Integral)

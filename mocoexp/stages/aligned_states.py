@@ -15,11 +15,12 @@ from mocoexp.models.regularisers.norms import singular_values
 from mocoexp.models.states import StateFields, StateImages
 from mocoexp.models.storage import Storable
 from mocoexp.operators.fields import invert_fields
-from mocoexp.operators.grids import resize_fourier, resize_linear
+from mocoexp.operators.grids import resize_linear
 from mocoexp.operators.solvers import Term
+from mocoexp.operators.splines import spline_filter
 from mocoexp.operators.warp import warp
 from mocoexp.prepare.registration import Registration
-from mocoexp.prepare.settings import require_number
+from mocoexp.prepare.settings import require_choice, require_number
 from mocoexp.stages.states import StatesStage
 
 
@@ -28,6 +29,7 @@ class AlignedStatesStage(StatesStage):
 
     The warps start from the earlier movie's motion, if it has any between the same states.
     register_every: epochs between registrations of the present images; None for never.
+    order: of the warps, 1 or 3. Linear warps blur, and so hide fine detail from the regulariser.
     """
 
     uses = ("movie",)
@@ -39,6 +41,7 @@ class AlignedStatesStage(StatesStage):
         regulariser: Regulariser,
         registration: Registration,
         register_every: int | None = 3,
+        order: int = 3,
         **options: Any,
     ) -> None:
         super().__init__(regulariser, "bins", **options)
@@ -46,6 +49,7 @@ class AlignedStatesStage(StatesStage):
         if register_every is not None:
             require_number("register_every", register_every, 1, kind=Integral)
         self.register_every = register_every
+        self.order = require_choice("order", order, (1, 3))
 
     def build(self, inputs: Mapping[str, Any]) -> None:
         super().build(inputs)
@@ -86,9 +90,9 @@ class AlignedStatesStage(StatesStage):
         return images + self._warp(self.image_prox(aligned, step) - aligned, self.fields)
 
     def _warp(self, images: Tensor, fields: Tensor) -> Tensor:
-        return warp(
-            resize_fourier(images, [2 * n for n in images.shape[1:]]), fields, images.shape[1:]
-        )
+        if self.order == 3:
+            images = spline_filter(images, self.n_axes, -1)
+        return warp(images, fields, order=self.order)
 
     def _set_fields(self, fields: Tensor) -> None:
         self.fields.copy_(resize_linear(fields, self.view.matrix))

@@ -15,8 +15,8 @@ from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.models.states import StateFields, StaticImage
 from mocoexp.models.storage import Storable
 from mocoexp.operators.warp import warp, warp_adjoint
-from mocoexp.prepare.settings import require_choice
-from mocoexp.stages.data_term import GroupFit, StepFit, fit_groups
+from mocoexp.prepare.settings import require_choice, require_number
+from mocoexp.stages.data_term import GroupFit, StepFit
 from mocoexp.stages.proximal import ProximalStage
 
 
@@ -27,6 +27,7 @@ class CompensatedStage(ProximalStage):
     motion's own time steps.
 
     order: 1 warps linearly; 3 reads the image as a cubic B-spline.
+    resolution: of the image, as a share of the output's.
     exact_adjoint: False puts the warp by the negated field in place of the warp's adjoint.
     """
 
@@ -34,11 +35,17 @@ class CompensatedStage(ProximalStage):
     uses = ("breathing",)
 
     def __init__(
-        self, regulariser: Regulariser, order: int = 3, exact_adjoint: bool = True, **options: Any
+        self,
+        regulariser: Regulariser,
+        order: int = 3,
+        exact_adjoint: bool = True,
+        resolution: float = 1.0,
+        **options: Any,
     ) -> None:
         super().__init__(regulariser, **options)
         self.order = require_choice("order", order, (1, 3))
         self.exact_adjoint = exact_adjoint
+        self.resolution = require_number("resolution", resolution, 0.01, 4)
 
     def build(self, inputs: Mapping[str, Any]) -> None:
         earlier: Movie = inputs["movie"]
@@ -46,10 +53,11 @@ class CompensatedStage(ProximalStage):
             raise InputError("iMoCo needs motion. Put a registration or a field stage before it.")
         self.motion: MotionModel = earlier.motion.requires_grad_(False)
         self.steps_per_frame = earlier.steps_per_frame
+        self.view = self.data.at_resolution(self.resolution)
         self.memberships = None
         if isinstance(self.motion, StateFields) and "breathing" in inputs:
             self.memberships = inputs["breathing"].memberships()
-        self.allocate((1, *self.data.matrix), n_terms=1)
+        self.allocate((1, *self.view.matrix), n_terms=1)
 
     def start(self) -> Tensor:
         return self._right_side
@@ -84,7 +92,9 @@ class CompensatedStage(ProximalStage):
     @cached_property
     def _state_fits(self) -> list[GroupFit]:
         assert self.memberships is not None
-        return fit_groups(self.data, self.memberships)
+        n_states, cap = len(self.memberships), self._group_cap(len(self.memberships))
+        gain = n_states / float(self.memberships.sum(0)[self.data.fitted].mean().clamp(min=1e-6))
+        return [GroupFit(self.view, self.view.stream(row), gain, cap) for row in self.memberships]
 
     def _groups(self) -> Iterator[tuple[GroupFit | StepFit, Tensor]]:
         """Each group's data term and (1, D, *grid) field. Time steps are too many to keep."""
@@ -94,10 +104,17 @@ class CompensatedStage(ProximalStage):
             return
         n_steps = self.data.n_frames * self.steps_per_frame
         for step in range(n_steps):
-            samples = self.data.frames([step], self.steps_per_frame)
-            yield StepFit(self.data, samples, n_steps), self.motion(samples.times)
+            samples = self.view.frames([step], self.steps_per_frame)
+            yield (
+                StepFit(self.view, samples, n_steps, self._group_cap(n_steps)),
+                self.motion(samples.times),
+            )
+
+    def _group_cap(self, n_groups: int) -> float | None:
+        """All groups sample one image, so the cap holds for the weights of the whole scan."""
+        return None if self.weight_cap is None else n_groups * self.weight_cap
 
     def _warp_back(self, values: Tensor, field: Tensor) -> Tensor:
         if self.exact_adjoint:
-            return warp_adjoint(values, field, self.data.matrix, self.order)
+            return warp_adjoint(values, field, self.view.matrix, self.order)
         return warp(values, -field, order=self.order)

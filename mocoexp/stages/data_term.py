@@ -12,23 +12,40 @@ from mocoexp.operators.solvers import LinearMap, inner
 from mocoexp.prepare.acquisition import Acquisition, Samples
 
 
+def scaled_weights(samples: Samples, gain: float, weight_cap: float | None) -> Tensor:
+    """(B, M): the density weights times `gain`, levelling off at `weight_cap` cells of k-space.
+
+    The inverse of a group's share of the scan is the gain that makes its AᴴWA about I. Where
+    k-space is undersampled, a sample cannot speak for all the area around it; uncapped, its
+    weight only amplifies noise and shortens the stable step.
+    """
+    weights = gain * samples.weights
+    return weights if weight_cap is None else weights / (1 + weights / weight_cap)
+
+
 class GroupFit:
     """½ ‖√W (A x - y)‖² per voxel over one group of readouts, without keeping their k-space.
 
     parts: the group's samples, in any number of pieces.
-    gain: multiplies W. The inverse of the group's share of the scan makes AᴴWA about I.
+    gain, weight_cap: as in `scaled_weights`.
     """
 
-    def __init__(self, data: Acquisition, parts: Iterable[Samples], gain: float) -> None:
+    def __init__(
+        self,
+        data: Acquisition,
+        parts: Iterable[Samples],
+        gain: float,
+        weight_cap: float | None = None,
+    ) -> None:
         self.right_side = torch.zeros(1, *data.matrix, dtype=torch.complex64, device=data.device)
         self.energy = torch.zeros((), device=data.device)
         trajectories, weights = [], []
         for samples in parts:
-            weighted = samples.kspace * (gain * samples.weights[:, None])
+            weights.append(scaled_weights(samples, gain, weight_cap))
+            weighted = samples.kspace * weights[-1][:, None]
             self.right_side += data.sense(samples).adjoint(weighted)
             self.energy += inner(weighted, samples.kspace).sum()
             trajectories.append(samples.trajectory)
-            weights.append(gain * samples.weights)
         self.normal: LinearMap = torch.zeros_like
         if weights:
             whole = samples._replace(trajectory=torch.cat(trajectories, 1))
@@ -44,10 +61,12 @@ class GroupFit:
 class StepFit:
     """The same term over a few readouts, which is made anew each time and keeps no image."""
 
-    def __init__(self, data: Acquisition, samples: Samples, gain: float) -> None:
+    def __init__(
+        self, data: Acquisition, samples: Samples, gain: float, weight_cap: float | None
+    ) -> None:
         self.sense = data.sense(samples)
         self.kspace = samples.kspace
-        self.weights = gain * samples.weights[:, None]
+        self.weights = scaled_weights(samples, gain, weight_cap)[:, None]
 
     @property
     def right_side(self) -> Tensor:
@@ -57,9 +76,3 @@ class StepFit:
         residual = self.sense.forward(image) - self.kspace
         weighted = self.weights * residual
         return self.sense.adjoint(weighted), inner(weighted, residual).sum() / (2 * image.numel())
-
-
-def fit_groups(data: Acquisition, memberships: Tensor) -> list[GroupFit]:
-    """One term for each row of (groups, readouts) weights; their AᴴWA is about I on average."""
-    gain = len(memberships) * data.fitted.sum() / (memberships * data.fitted).sum().clamp(min=1e-6)
-    return [GroupFit(data, data.stream(row), float(gain)) for row in memberships]

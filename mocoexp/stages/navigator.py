@@ -15,7 +15,12 @@ from torch import Tensor
 from mocoexp.errors import InputError
 from mocoexp.models.breathing import REJECTED, Breathing
 from mocoexp.models.storage import Storable
-from mocoexp.prepare.binning import bin_readouts, breathing_phase, states_of_frames
+from mocoexp.prepare.binning import (
+    bin_readouts,
+    breathing_phase,
+    split_by_direction,
+    states_of_frames,
+)
 from mocoexp.prepare.navigators import (
     Traces,
     belt_traces,
@@ -29,6 +34,8 @@ from mocoexp.stages.base import Stage
 
 log = logging.getLogger(__name__)
 
+LOOP_WIDTH = 0.3  # how far apart inhaling and exhaling tissue are, against a breath's depth
+
 
 class NavigatorStage(Stage):
     """Gives `breathing`. Nothing is iterated; conf/stage/navigator.yaml explains the arguments."""
@@ -38,9 +45,9 @@ class NavigatorStage(Stage):
     def __init__(
         self,
         source: str = "centre",
-        bins: int | Sequence[float] = 8,
-        by: str = "amplitude",
-        even_width: float = 0.5,
+        bins: int | Sequence[float] = 5,
+        by: str = "loop",
+        even_width: float = 0.7,
         band_hz: Sequence[float] = (0.1, 0.8),
         cluster: float = 0.9,
         flip: bool = False,
@@ -51,7 +58,7 @@ class NavigatorStage(Stage):
     ) -> None:
         super().__init__(epochs=1)
         self.source = require_choice("source", source, ("centre", "image", "belt", "time"))
-        self.by = require_choice("by", by, ("amplitude", "phase"))
+        self.by = require_choice("by", by, ("loop", "amplitude", "phase"))
         self.bins: int | list[float]
         if isinstance(bins, Sequence) and len(bins):
             self.bins = [require_number("bins", share, 1e-6) for share in bins]
@@ -81,18 +88,13 @@ class NavigatorStage(Stage):
             found = Respiration(ramp, np.array([0.0, data.n_readouts]), ramp >= 0)
         else:
             found = self._respiration()
-        is_cyclic = self.by == "phase" and len(found.exhales) > 0
-        position = found.signal
-        if is_cyclic:
-            # Half a bin's turn puts the end of exhalation in the middle of state 0.
-            first = 1 / self.bins if isinstance(self.bins, int) else self.bins[0] / sum(self.bins)
-            position = (breathing_phase(found.exhales, data.n_readouts) + first / 2) % 1
-        states = bin_readouts(position, self._kept(found.is_still), self.bins, self.even_width)
+        by = self.by if self.source != "time" and len(found.exhales) else "amplitude"
+        states, points = self._bin(found, by)
         self.breathing = Breathing(
             torch.from_numpy(found.signal).float(),
             torch.from_numpy(states),
-            torch.from_numpy(states_of_frames(position, states, data.n_frames, is_cyclic)),
-            is_cyclic,
+            torch.from_numpy(states_of_frames(points, states, data.n_frames)),
+            is_cyclic=by != "amplitude",
         )
         log.info("Readouts in each state: %s.", np.bincount(states[states != REJECTED]).tolist())
 
@@ -113,6 +115,22 @@ class NavigatorStage(Stage):
                 for state in states.unique().tolist()
             }
         }
+
+    def _bin(self, found: Respiration, by: str) -> tuple[np.ndarray, np.ndarray]:
+        """Each readout's state, and its place on the line or loop that the states divide."""
+        is_kept = self._kept(found.is_still)
+        if by == "phase":
+            # Half a bin's turn puts the end of exhalation in the middle of state 0.
+            first = 1 / self.bins if isinstance(self.bins, int) else self.bins[0] / sum(self.bins)
+            phase = (breathing_phase(found.exhales, len(is_kept)) + first / 2) % 1
+            states = bin_readouts(phase, is_kept, self.bins, self.even_width)
+            return states, np.exp(2j * np.pi * phase)
+        states = bin_readouts(found.signal, is_kept, self.bins, self.even_width)
+        if by == "amplitude":
+            return states, found.signal
+        slope = np.gradient(found.signal)
+        across = LOOP_WIDTH * slope * found.signal.std() / slope.std()
+        return split_by_direction(states, slope > 0), found.signal + 1j * across
 
     def _respiration(self) -> Respiration:
         data = self.data

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from numbers import Integral
 
 import torch
@@ -28,12 +29,12 @@ class ProximalStage(Stage):
     sweeps: passes over the penalties' duals in each proximal step, where one is not exact.
     cycle_spinning: shift the images at random under the image regulariser, which evens out the
         grid of a wavelet.
+    weight_cap: as in `data_term.scaled_weights`.
     """
 
     iterates: Tensor
     duals: Tensor
     eigenvalue: Tensor
-    n_steps_taken: Tensor
 
     def __init__(
         self,
@@ -43,6 +44,7 @@ class ProximalStage(Stage):
         solver: str = "fista",
         sweeps: int = 1,
         cycle_spinning: bool = False,
+        weight_cap: float | None = None,
     ) -> None:
         super().__init__(epochs)
         self.regulariser = regulariser
@@ -50,6 +52,10 @@ class ProximalStage(Stage):
         self.solver = require_choice("solver", solver, ("fista", "primal_dual"))
         self.sweeps = require_number("sweeps", sweeps, 1, kind=Integral)
         self.cycle_spinning = cycle_spinning
+        self._count = 0
+        self.weight_cap = (
+            None if weight_cap is None else require_number("weight_cap", weight_cap, 1e-3)
+        )
 
     def allocate(self, shape: Sequence[int], n_terms: int) -> None:
         """Make room for images of this shape, and for that many terms, whose Kx has it too."""
@@ -59,7 +65,6 @@ class ProximalStage(Stage):
         self.register_buffer("iterates", torch.zeros(2 + (self.solver != "fista"), *shape, 2))
         self.register_buffer("duals", torch.zeros(n_terms, *shape, 2))
         self.register_buffer("eigenvalue", torch.zeros(()))
-        self.register_buffer("n_steps_taken", torch.zeros((), dtype=torch.long))
 
     @property
     def images(self) -> Tensor:
@@ -87,7 +92,7 @@ class ProximalStage(Stage):
     def image_prox(self, images: Tensor, step: float) -> Tensor:
         if not self.cycle_spinning:
             return self.regulariser.prox(images, self.n_axes, step)
-        generator = self.generator("shift", int(self.n_steps_taken))
+        generator = self.generator("shift", self._count)
         shift = torch.randint(16, (self.n_axes,), generator=generator)
         axes = tuple(range(1, images.ndim))
         shrunk = self.regulariser.prox(images.roll(shift.tolist(), axes), self.n_axes, step)
@@ -96,11 +101,11 @@ class ProximalStage(Stage):
     @torch.no_grad()
     def training_step(self, batch: Tensor, index: int) -> None:
         images, ahead, *data_dual = torch.view_as_complex(self.iterates)
-        count = int(self.n_steps_taken)
+        count = self._count = self.current_epoch * self.n_items + index
         if count == 0:
             self._begin()
         gradient, loss = self.gradient_and_loss(ahead)
-        step = 1 / float(self.eigenvalue)
+        step = self._step
         if self.solver == "fista":
             point, momentum = ahead.sub(gradient, alpha=step), count / (count + 3)
         else:
@@ -111,9 +116,13 @@ class ProximalStage(Stage):
         updated = prox_of_sum(point, self.penalty_terms(), duals, step, self.sweeps)
         ahead.copy_(updated.add(updated - images, alpha=momentum))
         images.copy_(updated)
-        self.n_steps_taken += 1
         if index == self.n_items - 1:
             self.record(data=loss, **self.penalty_values())
+
+    @cached_property
+    def _step(self) -> float:
+        """Read from the device once."""
+        return 1 / float(self.eigenvalue)
 
     def _begin(self) -> None:
         torch.view_as_complex(self.iterates)[:2] = self.start()

@@ -19,7 +19,7 @@ from mocoexp.models.states import StateImages, StaticImage
 from mocoexp.models.storage import Storable
 from mocoexp.operators.solvers import Term, soft_threshold
 from mocoexp.prepare.settings import require_choice, require_number
-from mocoexp.stages.data_term import GroupFit, fit_groups
+from mocoexp.stages.data_term import GroupFit
 from mocoexp.stages.proximal import ProximalStage
 
 
@@ -29,7 +29,8 @@ class StatesStage(ProximalStage):
     gating: none fits one image to all readouts; soft, one image to readouts weighted by how far
         they are from exhalation; bins, an image to each state.
     across_states: only its kind (absolute or squared differences) and weight count.
-    resolution: of the images, as a share of the output's.
+    resolution: of the images, as a share of the output's; but they keep `least_size` voxels
+        along the longest side, if the output has them.
     soft_share, soft_decay: as in `Breathing.soft_gates`.
     """
 
@@ -39,6 +40,7 @@ class StatesStage(ProximalStage):
         gating: str = "bins",
         across_states: Regulariser | None = None,
         resolution: float = 1.0,
+        least_size: int = 0,
         soft_share: float = 0.3,
         soft_decay: float = 1.0,
         **options: Any,
@@ -50,11 +52,14 @@ class StatesStage(ProximalStage):
             raise InputError("Across states, use regulariser/temporal=tv or differences.")
         self.across_states = across_states
         self.resolution = require_number("resolution", resolution, 0.01, 4)
+        self.least_size = require_number("least_size", least_size, 0)
         self.soft_share = require_number("soft_share", soft_share, 0, 1)
         self.soft_decay = require_number("soft_decay", soft_decay, 0)
 
     def build(self, inputs: Mapping[str, Any]) -> None:
-        self.view = self.data.at_resolution(self.resolution)
+        self.view = self.data.at_resolution(
+            max(self.resolution, min(1, self.least_size / max(self.data.matrix)))
+        )
         self.memberships = torch.ones(1, self.data.n_readouts)
         if self.gating != "none":
             self.breathing: Breathing = inputs["breathing"]
@@ -69,11 +74,16 @@ class StatesStage(ProximalStage):
 
     @cached_property
     def fits(self) -> list[GroupFit]:
-        return fit_groups(self.view, self.memberships)
+        shares = self.memberships[:, self.data.fitted].mean(1).clamp(min=1e-6).tolist()
+        return [
+            GroupFit(self.view, self.view.stream(row), 1 / share, self.weight_cap)
+            for row, share in zip(self.memberships, shares, strict=True)
+        ]
 
     def start(self) -> Tensor:
         """The gridded image of all states: blurred, but with few streaks."""
-        return torch.stack([fit.right_side for fit in self.fits]).mean(0)
+        used = self.memberships.sum(0)
+        return self.view.gridded(used / used[self.data.fitted].mean().clamp(min=1e-6))
 
     def normal(self, images: Tensor) -> Tensor:
         return torch.cat([fit.normal(x) for fit, x in zip(self.fits, images.split(1), strict=True)])

@@ -62,5 +62,5 @@ def test_each_readout_is_scored_once_at_its_own_time(data, monkeypatch, steps):
 
 def test_a_score_needs_a_holdout(scan, tmp_path):
     data = prepare(scan, tmp_path)
-    with pytest.raises(InputError, match="dataset.holdout"):
+    with pytest.raises(InputError, match=r"dataset\.holdout"):
         heldout_error(Movie(data.n_frames, StaticImage(data.gridded())), data)

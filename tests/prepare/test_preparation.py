@@ -155,7 +155,7 @@ def test_frames(scan):
     assert choose_frames(scan, None, 2.0)[0] == 4
     assert choose_frames(replace(scan, n_frames=None), None, None)[0] == 16
     assert choose_frames(unknown, None, None)[0] == 1
-    with pytest.raises(InputError, match="dataset.tr_s"):
+    with pytest.raises(InputError, match=r"dataset\.tr_s"):
         choose_frames(unknown, None, 0.5)
 
 

@@ -1,2 +1,2 @@
 _target_: mocoexp.models.regularisers.norms.NuclearNorm  # singular values of the states x voxels matrix
-weight: 0.005  # λ, as a share of bright tissue
+weight: 0.0012  # λ, as a share of bright tissue

@@ -1,2 +1,2 @@
 _target_: mocoexp.models.regularisers.norms.Tikhonov  # half the squared magnitude
-weight: 0.01  # λ, against a fully sampled scan's data term of 1
+weight: 0.15  # λ, against a fully sampled scan's data term of 1

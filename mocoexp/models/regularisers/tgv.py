@@ -20,7 +20,7 @@ class GeneralisedVariation(Regulariser):
     iterations: primal-dual steps of the inner problem, which has no closed form.
     """
 
-    def __init__(self, weight: float, ratio: float = 2.0, iterations: int = 15) -> None:
+    def __init__(self, weight: float, ratio: float = 2.0, iterations: int = 8) -> None:
         super().__init__(weight)
         if not (ratio > 0 and iterations >= 1):
             raise InputError("TGV's ratio must be above 0, and its iterations 1 or more.")

@@ -1,0 +1,7 @@
+# @package _global_
+# iMoCo with each kind of registration.
+hydra:
+  mode: MULTIRUN
+search:
+  combinations:
+    - method=imoco registration=demons,mslr

@@ -1,0 +1,157 @@
+"""The binned methods as a user runs them, on a small 2D scan with deep, regular breaths."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import torch
+
+import mocoexp
+from mocoexp.data.phantom.simulate import make_phantom
+from mocoexp.errors import InputError
+from mocoexp.models.regularisers.norms import Tikhonov
+from mocoexp.models.regularisers.smoothness import TotalVariation
+from mocoexp.models.regularisers.wavelet import WaveletSparsity
+from mocoexp.prepare.preparation import prepare
+from mocoexp.stages.least_squares import LeastSquaresStage
+from mocoexp.stages.navigator import NavigatorStage
+from mocoexp.stages.states import StatesStage
+
+SCAN = [
+    "dataset=phantom_2d",
+    "dataset.matrix=[48,40]",
+    "dataset.duration_s=20",
+    "dataset.tr_s=0.125",
+    "dataset.breathing_mm=30",
+    "dataset.irregularity=0.1",
+    "dataset.bulk_moves=0",
+    "dataset.coils=3",
+    "dataset.noise=0.05",
+    "dataset.holdout=0.1",
+    "monitor.pictures=false",
+]
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    results = {}
+
+    def cached(method, *overrides):
+        if (method, overrides) not in results:
+            lines = [*SCAN, f"method={method}", *overrides]
+            results[method, overrides] = mocoexp.run(lines, tmp_path_factory.mktemp(method))
+        return results[method, overrides]
+
+    return cached
+
+
+def fit(stage, data, **inputs):
+    stage.attach(data, inputs, seed=0)
+    pl.Trainer(max_epochs=stage.epochs, accelerator="cpu", barebones=True).fit(stage)
+    return stage.outputs()
+
+
+@pytest.mark.parametrize(
+    ("better", "worse", "margin_db"),
+    [
+        ("cg_sense", "gridding", 0),
+        ("l1_wavelet", "gridding", 0),
+        ("xd_grasp", "cg_sense", 2),
+        ("low_rank", "cg_sense", 1),
+        ("register_average", "cg_sense", 2),
+        ("imoco", "xd_grasp", 0.5),
+        ("imoco", "soft_gating", 3),
+        ("imoco_resolved", "cg_sense", 2),
+        ("mocolor", "low_rank", 0.5),
+    ],
+)
+def test_the_papers_orderings(run, better, worse, margin_db):
+    assert run(better).metrics["psnr_db"] > run(worse).metrics["psnr_db"] + margin_db
+    if margin_db >= 1:
+        assert run(better).metrics["heldout_error"] < run(worse).metrics["heldout_error"]
+
+
+@pytest.mark.parametrize("method", ["register_average", "imoco", "mocolor"])
+def test_motion_is_found_and_stored(run, method):
+    result = run(method)
+    assert result.metrics["motion_error_mm"] < 0.7 * result.metrics["motion_mm"]
+    loaded = mocoexp.load(result.folder)
+    np.testing.assert_array_equal(loaded[3], result[3])
+
+    def spread(aligned):
+        frames = [loaded.movie.frame(frame, aligned=aligned) for frame in range(len(loaded))]
+        return torch.stack(frames).std(0).norm()
+
+    assert spread(aligned=True) < 0.6 * spread(aligned=False)
+
+
+@pytest.mark.parametrize("method", ["imoco", "mocolor"])
+def test_the_published_forms_beat_one_blurred_image(run, method):
+    published = run(method, "experiment=published")
+    assert published.metrics["psnr_db"] > run("gridding").metrics["psnr_db"] + 1
+
+
+def test_soft_gating_shows_exhalation(tmp_path):
+    scan = make_phantom((48, 40), frames=40, coils=3, readout="diameter", breathing_mm=30)
+    data = prepare(scan, tmp_path)
+    exhaled = torch.from_numpy(
+        scan.truth.images[scan.truth.breathing.reshape(40, -1).mean(1).argmin()]
+    )
+    inputs = fit(NavigatorStage(), data)
+
+    def error(gating):
+        stage = StatesStage(WaveletSparsity(0.003), gating, epochs=2)
+        image = fit(stage, data, **inputs)["movie"].frame(0).abs()
+        return (image / image.norm() - exhaled / exhaled.norm()).norm()
+
+    assert error("soft") < 0.8 * error("none")
+
+
+def test_all_solvers_reach_the_same_minimum(tiny_acquisition):
+    stages = [
+        LeastSquaresStage(Tikhonov(0.3), epochs=15),
+        StatesStage(Tikhonov(0.3), "none", epochs=1, steps_per_epoch=80),
+        StatesStage(Tikhonov(0.3), "none", epochs=1, steps_per_epoch=80, solver="primal_dual"),
+    ]
+    exact, *others = (fit(stage, tiny_acquisition)["movie"].frame(0) for stage in stages)
+    samples = tiny_acquisition.readouts(torch.arange(tiny_acquisition.n_readouts))
+    mapped = tiny_acquisition.sense(samples).normal(samples.weights)(exact[None])[0]
+    assert (mapped + 0.3 * exact - tiny_acquisition.gridded()).norm() < 0.005 * exact.norm()
+    for image in others:
+        assert (image - exact).norm() < 0.01 * exact.norm()
+
+
+@pytest.mark.parametrize("is_cyclic", [False, True])
+def test_differences_across_states_and_their_adjoint(tiny_scan, tmp_path, is_cyclic):
+    n_readouts = tiny_scan.kspace.shape[1]
+    data = prepare(replace(tiny_scan, states=np.arange(n_readouts) * 4 // n_readouts), tmp_path)
+    inputs = fit(NavigatorStage(), data)
+    inputs["breathing"].is_cyclic = is_cyclic
+    stage = StatesStage(WaveletSparsity(0), across_states=TotalVariation(1))
+    stage.attach(data, inputs, seed=0)
+    term = stage.penalty_terms()[0]
+    matrix = term.forward(torch.eye(4))
+    assert (matrix @ torch.arange(4.0)).tolist() == [1, 1, 1, -3 * is_cyclic]
+    assert torch.equal(term.adjoint(torch.eye(4)), matrix.T)
+
+
+@pytest.mark.parametrize("method", ["imoco", "mocolor"])
+def test_an_odd_3d_scan_with_one_coil_and_least_effort(run_tiny, method):
+    scan = ["dataset.matrix=[13,10,11]", "dataset.coils=1", "dataset.readout=centre_out"]
+    result = run_tiny(f"method={method}", *scan, "stage.navigator.source=time", "effort=0.01")
+    assert result.displacement(0).shape == (3, 13, 10, 11)
+    assert result.metrics["psnr_db"] > 15
+
+
+@pytest.mark.parametrize(
+    ("overrides", "cause"),
+    [
+        (["method=cg_sense", "regulariser/image=wavelet"], "tikhonov"),
+        (["method=l1_wavelet", "regulariser/image=factors"], "proximal step"),
+        (["method=xd_grasp", "dataset.breathing_mm=0"], "No breathing"),
+    ],
+)
+def test_what_cannot_work_is_explained(run_tiny, overrides, cause):
+    with pytest.raises(InputError, match=cause):
+        run_tiny(*overrides)
