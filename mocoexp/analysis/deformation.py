@@ -13,14 +13,24 @@ from scipy import ndimage
 from torch import Tensor
 
 from mocoexp.operators.fields import compose_fields, invert_fields, jacobian_determinant
-from mocoexp.operators.grids import resize_linear
+from mocoexp.operators.grids import positions, resize_linear
 from mocoexp.operators.warp import warp
+from mocoexp.operators.warp_torch import voxel_indices
 
 
-def inverse_error(field: Tensor, matrix: Sequence[int]) -> np.ndarray:
-    """(*grid): how far a point lands from itself, there and back, in voxels of `matrix`."""
+def inverse_errors(field: Tensor, matrix: Sequence[int], body: np.ndarray) -> np.ndarray:
+    """How far points of the (*grid) body land from themselves, there and back, in `matrix` voxels.
+
+    Points that the field takes off the grid are left out, since the inverse has no value there.
+    """
+    grid = field.shape[2:]
+    kept = torch.tensor(body, device=field.device)
+    for index, n in zip(
+        voxel_indices(positions(grid, field.device) + field, grid), grid, strict=True
+    ):
+        kept &= (index[0] >= 0) & (index[0] <= n - 1)
     round_trip = compose_fields(invert_fields(field), field)[0].movedim(0, -1)
-    return (round_trip * field.new_tensor(matrix)).norm(dim=-1).cpu().numpy()
+    return (round_trip[kept] * field.new_tensor(matrix)).norm(dim=-1).cpu().numpy()
 
 
 def ventilation(

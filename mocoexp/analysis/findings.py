@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from mocoexp.analysis import measures, rhythms
+from mocoexp.analysis import latents, measures, rhythms
 from mocoexp.analysis.regions import (
     parse_regions,
 )
@@ -73,4 +73,5 @@ def analyse(
     measures.measure_still_image(study, frame)
     measures.measure_uptake(study, frame)
     measures.measure_fields(study, frame, None if depth is None else int(depth.argmax()))
+    latents.measure_latents(study)
     return study.found

@@ -89,10 +89,11 @@ def measure_fields(study: Study, breathed_out: int, breathed_in: int | None) -> 
     inside = pool(study.body, series.field_grid) > 0
     hardest = {int(least.argmin()), int(np.square(traces.motion).sum((1, 2)).argmax())}
     errors = [
-        deformation.inverse_error(series.field(t), study.geometry.matrix)[inside] for t in hardest
+        deformation.inverse_errors(series.field(t), study.geometry.matrix, inside) for t in hardest
     ]
-    study.record(inverse_error_voxels=max(error.mean() for error in errors))
-    study.record(inverse_error_max_voxels=max(error.max() for error in errors))
+    if errors := [error for error in errors if error.size]:
+        study.record(inverse_error_voxels=max(error.mean() for error in errors))
+        study.record(inverse_error_max_voxels=max(error.max() for error in errors))
     if breathed_in is None or breathed_in == breathed_out:
         return study.skip("ventilation", "no breath was found")
     sigma = (

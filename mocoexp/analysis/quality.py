@@ -65,7 +65,7 @@ def logistic_sharpness(lines: np.ndarray) -> float:
 
 
 def _liver_signal(lines: np.ndarray) -> float:
-    return max(float(lines[-max(1, len(lines) // 4) :].mean()), np.finfo(np.float32).tiny)
+    return max(float(lines[-max(1, len(lines) // 4) :].mean()), 1e-30)
 
 
 class Flicker:

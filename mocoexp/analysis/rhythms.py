@@ -20,7 +20,7 @@ MIN_BEATS = 4
 LEAST_MOTION = 0.01
 # A beat is at least this large: in the fields, and as a share of bright tissue's signal.
 LEAST_BEAT_VOXELS = 0.04
-LEAST_BEAT_SHARE = 0.01
+LEAST_BEAT_SHARE = 0.025
 # The heart's window, as a share of each side of the field of view.
 HEART_WINDOW = 0.3
 
@@ -103,7 +103,7 @@ def breathing_signals(
     series: Series, traces: Traces, diaphragm: Diaphragm | None
 ) -> dict[str, np.ndarray]:
     """Those of "fields" and "images" that move, in the series' unit, rising on a breath in."""
-    found = {}
+    found: dict[str, np.ndarray] = {}
     if series.n_frames < MIN_FRAMES:
         return found
     if traces.motion:

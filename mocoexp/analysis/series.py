@@ -87,9 +87,10 @@ class Series:
             image = movie.images(time)
             shading = None if movie.shading is None else movie.shading(time)
             for name, box in boxes.items():
-                values = _magnitudes_at(image, sources[(..., *box)])
+                inside = (slice(None), slice(None), *box)
+                values = _magnitudes_at(image, sources[inside])
                 if shading is not None:
-                    values = values * _magnitudes_at(shading, seen[(..., *box)])
+                    values = values * _magnitudes_at(shading, seen[inside])
                 curves[name].append(float(values.mean()))
         return {name: np.array(curve) for name, curve in curves.items()}
 

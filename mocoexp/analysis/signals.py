@@ -112,7 +112,7 @@ def peak_rate(values: np.ndarray, frame_s: float, band_hz: tuple[float, float]) 
 
 @dataclass(frozen=True)
 class Rhythm:
-    """amplitudes: (N,) of each series at the rate. course: (frames,) of the series that share it."""
+    """amplitudes: (N,) of each series at the rate. course: (frames,) of those that share it."""
 
     rate_hz: float
     amplitudes: np.ndarray
@@ -125,8 +125,8 @@ def find_rhythm(
     """The rate in a band at which some of (frames, N) series swing; None if none stands out."""
     series = without_jumps(series)
     frequencies, transform = spectrum(series, frame_s, padding=4)
-    # Fourth powers let a few strong series outweigh the noise of all the others.
-    power = np.sqrt((np.abs(transform) ** 4).sum(1))
+    # A sum would drown the few series that beat in the noise of all the others.
+    power = np.abs(transform).max(1) ** 2
     in_band = (frequencies >= band_hz[0]) & (frequencies <= band_hz[1])
     if not in_band.any():
         return None

@@ -12,6 +12,7 @@ import numpy as np
 
 from mocoexp.analysis.views import to_colour, to_grey
 from mocoexp.data.atomic import atomic_path
+from mocoexp.data.writers.hdf5 import create_hdf5
 from mocoexp.errors import InputError
 
 FORMAT = "mocoexp analysis"
@@ -63,7 +64,7 @@ class Findings:
     frame_s: float | None = None
 
     def save(self, path: str | Path) -> None:
-        with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
+        with atomic_path(path) as temporary, create_hdf5(temporary) as file:
             arrays = file.create_group("arrays")
 
             def keep(value: Any) -> Any:

@@ -12,6 +12,7 @@ from mocoexp.analysis import signals
 from mocoexp.analysis.fidelity import Fidelity
 from mocoexp.analysis.regions import (
     Box,
+    Diaphragm,
     Region,
     find_diaphragm,
     orient_diaphragm,
@@ -32,6 +33,7 @@ class Study:
         self.found = Findings(frame_s=self.geometry.frame_s)
         self.boxes = self._place((truth.regions if truth else {}) | regions)
         mean, pairs, self.body = series.survey()
+        self.diaphragm: Diaphragm | None
         if "diaphragm" in self.boxes:
             self.diaphragm = orient_diaphragm(self.boxes["diaphragm"], mean, self.geometry)
         else:
