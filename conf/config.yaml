@@ -12,6 +12,7 @@ defaults:
   - tracker: local
   - search: grid
   - method: moco_mslr
+  - optional published: null
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

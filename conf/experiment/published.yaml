@@ -1,4 +1,4 @@
 # @package _global_
 # The method as its paper has it: every switch where the defaults depart from it is set back.
 defaults:
-  - optional /published: ${method}
+  - override /published: ${method}

@@ -31,6 +31,7 @@ from mocoexp.tracking.progress import Progress
 from mocoexp.tracking.recorder import Recorder
 
 MODELS = "models.h5"
+FILES = "files"
 FORMAT_VERSION = 1
 CPU = torch.device("cpu")
 
@@ -139,6 +140,9 @@ def _write_outputs(stage: Stage, step: Step, folder: Path) -> None:
                     "Lower the stage's step or learning rate."
                 )
             write_model(file.create_group(name), model)
+    for name, content in stage.files().items():
+        (folder / FILES).mkdir(exist_ok=True)
+        (folder / FILES / name).write_bytes(content)
 
 
 class _OwnSignals(pl.Callback):

@@ -123,7 +123,8 @@ class RunFolder:
         """False if bad input stopped the run, so that the mended command can use the folder."""
         if not (self.path / "config.yaml").exists():
             return False
-        return (self.path / "result.h5").exists() or not self.record.get("bad_input")
+        has_fitted = (self.path / "result.h5").exists() or any(self.checkpoints.glob("*.ckpt"))
+        return has_fitted or not self.record.get("bad_input")
 
 
 def versions() -> dict[str, str]:

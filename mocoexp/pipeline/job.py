@@ -12,16 +12,18 @@ from functools import partial
 from pathlib import Path
 
 from mocoexp.analysis.findings import check_settings
+from mocoexp.data.atomic import atomic_path
 from mocoexp.errors import InputError
 from mocoexp.models.result import Result
 from mocoexp.pipeline.building import build, check_arguments
 from mocoexp.pipeline.cache import Cache, Entry, default_cache_dir
 from mocoexp.pipeline.dataset import Dataset, read_truth
-from mocoexp.pipeline.export import export
+from mocoexp.pipeline.export import FORMATS, check_formats, export
 from mocoexp.pipeline.failures import BAD_INPUT, describe
-from mocoexp.pipeline.fitting import MODELS, Order, fit, follow, read_output
+from mocoexp.pipeline.fitting import FILES, MODELS, Order, fit, follow, read_output
 from mocoexp.pipeline.folder import RunFolder
 from mocoexp.pipeline.logs import log_to_file
+from mocoexp.pipeline.memory import check_memory
 from mocoexp.pipeline.plan import Step, keys_of, plan_steps
 from mocoexp.pipeline.processes import Processes
 from mocoexp.pipeline.scoring import score
@@ -77,13 +79,15 @@ class Job:
                     return self._lead()
 
     def _lead(self) -> dict[str, float]:
-        path = self.folder.path
+        path, formats = self.folder.path, check_formats(self.settings["export"])
         if self.folder.is_finished(self.keys):
             log.info("The run in %s is already finished, and is reused", path)
             metrics = json.loads((path / "metrics.json").read_text())
         else:
             metrics = self._attempt()
-        for written in export(path, self.settings["export"]):
+            # An export of the result that has just been replaced would be stale.
+            formats += [name for name, file in FORMATS.items() if (path / file).exists()]
+        for written in export(path, formats):
             log.info("Exported %s", written)
         shown = (f"{name} {metrics[name]:.4g}" for name in HEADLINE if name in metrics)
         log.info("Finished: %s\nResults are in %s", ", ".join(shown), path)
@@ -131,6 +135,9 @@ class Job:
         for step in self.steps:
             entry = self._obtain(step.name, partial(self._fit, step, data, journal))
             journal.add_stage(step.name, entry.folder, entry.reused)
+            for file in entry.folder.glob(f"{FILES}/*"):
+                with atomic_path(self.folder.path / file.name) as temporary:
+                    shutil.copyfile(file, temporary)
             self._checkpoint_of(step).unlink(missing_ok=True)
         self.processes.dismiss()
 
@@ -181,6 +188,8 @@ class Job:
                 f"The stage {ordered[0]} needs readouts in time order, and this scan was saved in "
                 "bins. Use a binned method, such as method=xd_grasp, or the unbinned raw data."
             )
+        limit_gb = self.settings.get("memory_limit_gb")
+        check_memory(self.steps, data, self.processes.device, self.processes.n_local, limit_gb)
 
     def _fit(self, step: Step, data: Acquisition, journal: Journal, folder: Path) -> float:
         order = Order(

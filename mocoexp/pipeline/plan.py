@@ -34,6 +34,7 @@ class Step:
     gives: tuple[str, ...]
     needs_time_order: bool
     recipe: str
+    reads_scan: bool = True
 
     def make_stage(self) -> Stage:
         return build(self.node, f"stage.{self.name}")
@@ -63,7 +64,16 @@ def plan_steps(settings: Settings) -> list[Step]:
         files = content_digest(named_files(node).values())
         recipe = digest(parts, files, options, settings["seed"], code_digest(modules_of(parts)))
         sources = {model: givers[model] for model in (*stage.needs, *stage.uses) if model in givers}
-        step = Step(name, node, callbacks, sources, stage.gives, stage.needs_time_order, recipe)
+        step = Step(
+            name,
+            node,
+            callbacks,
+            sources,
+            stage.gives,
+            stage.needs_time_order,
+            recipe,
+            stage.reads_scan,
+        )
         _check_callbacks(step, settings)
         steps.append(step)
         givers |= dict.fromkeys(stage.gives, name)
@@ -77,7 +87,7 @@ def keys_of(steps: list[Step], data_key: str, n_processes: int) -> dict[str, str
     keys: dict[str, str] = {}
     for step in steps:
         upstream = {model: keys[source] for model, source in step.sources.items()}
-        keys[step.name] = digest(step.recipe, data_key, upstream, n_processes)
+        keys[step.name] = digest(step.recipe, step.reads_scan and data_key, upstream, n_processes)
     return keys
 
 

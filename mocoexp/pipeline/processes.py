@@ -36,10 +36,14 @@ LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
 
 
 class Processes:
-    """This process's place among those of a run, and its device."""
+    """This process's place among those of a run, and its device.
+
+    count: all processes. n_local: those on this machine.
+    """
 
     def __init__(self, trainer: dict[str, Any]) -> None:
         self.count, self.rank, self.local_rank = trainer["devices"], 0, 0
+        self.n_local = self.count
         self.address: tuple[str, int] | None = None
         if self.count > 1:
             self._read_launcher_environment()
@@ -101,6 +105,7 @@ class Processes:
         if "RANK" in variables and "WORLD_SIZE" in variables:
             self.count, self.rank = int(variables["WORLD_SIZE"]), int(variables["RANK"])
             self.local_rank = int(variables.get("LOCAL_RANK", 0))
+            self.n_local = int(variables.get("LOCAL_WORLD_SIZE", 1))
             self.address = ("env", 0)
         elif int(variables.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
             self.count = int(variables["SLURM_STEP_NUM_TASKS"])
@@ -108,6 +113,7 @@ class Processes:
             first_node = SLURMEnvironment.resolve_root_node_address(
                 variables["SLURM_STEP_NODELIST"]
             )
+            self.n_local = -(-self.count // int(variables.get("SLURM_STEP_NUM_NODES", 1)))
             port = 15000 + int(variables["SLURM_JOB_ID"]) % 10000
             host = variables.get("MASTER_ADDR", first_node)
             self.address = (host, int(variables.get("MASTER_PORT", port)))

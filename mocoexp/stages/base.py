@@ -35,6 +35,8 @@ class Stage(pl.LightningModule):
     uses: tuple[str, ...] = ()
     gives: tuple[str, ...] = ("movie",)
     needs_time_order = False
+    # False if the outputs do not depend on the run's scan, so that other scans may reuse them.
+    reads_scan = True
 
     def __init__(self, epochs: int = 1, batch_size: int = 1) -> None:
         super().__init__()
@@ -72,6 +74,10 @@ class Stage(pl.LightningModule):
         """Plots for the trackers once the fit ends: title to {label: (points,) values}."""
         return {}
 
+    def files(self) -> dict[str, bytes]:
+        """Files for the run's folder once the fit ends, such as weights: name to content."""
+        return {}
+
     def generator(self, *labels: int | str) -> torch.Generator:
         """A CPU generator that depends only on the run's seed and the labels."""
         return torch.Generator().manual_seed(zlib.crc32(repr((self.seed, *labels)).encode()))
@@ -79,7 +85,9 @@ class Stage(pl.LightningModule):
     def train_dataloader(self) -> Iterable[Tensor]:
         return _EpochBatches(self)
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
         """Item numbers index k-space on disk, so they stay on the host."""
         return batch
 

@@ -51,6 +51,9 @@ class ToyFit(Stage):
             "profile": {"middle row": self.image.image.detach()[len(self.image.image) // 2, :, 0]}
         }
 
+    def files(self):
+        return {"rate.txt": str(self.lr).encode()}
+
     def _meet_trouble(self):
         trouble, _, epoch = os.environ.get("TOY_TROUBLE", "@0").partition("@")
         if self.fate == "be_killed" or (trouble == "kill" and self.current_epoch + 1 == int(epoch)):
@@ -70,3 +73,9 @@ class ToyPolish(ToyFit):
         self, epochs: int = 2, lr: float = 0.01, fate: str = "live", note: Path | None = None
     ):
         super().__init__(epochs, lr, fate)
+
+
+class ToyTraining(ToyFit):
+    """Stands for a network that is trained on other scans."""
+
+    reads_scan = False

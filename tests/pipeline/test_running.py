@@ -54,6 +54,7 @@ def test_only_what_a_change_touches_is_computed_again(run_toy, tmp_path):
     assert record(again.folder)["computed"] == []
     assert "fit: reused" in (again.folder / "run.log").read_text()
     assert (again.folder / "curves.csv").read_text() == (first.folder / "curves.csv").read_text()
+    assert (again.folder / "rate.txt").read_text() == "0.01"
     assert again.metrics["fit_seconds"] == first.metrics["fit_seconds"]
     assert computed("stage.polish.lr=0.02") == ["polish"]
     assert computed("stage.fit.lr=0.02") == ["fit", "polish"]
@@ -62,6 +63,12 @@ def test_only_what_a_change_touches_is_computed_again(run_toy, tmp_path):
     for text, expected in [("one", ["polish"]), ("one", []), ("two", ["polish"])]:
         note.write_text(text)
         assert computed(f"stage.polish.note={note}") == expected
+
+
+def test_a_stage_that_does_not_read_the_scan_serves_other_scans(run_toy):
+    training = "stage.fit._target_=toy_stages.ToyTraining"
+    run_toy(training)
+    assert record(run_toy(training, "dataset.seed=1").folder)["computed"] == ["prepare", "polish"]
 
 
 def test_a_reused_stage_gives_what_a_fresh_one_does(run_toy, tmp_path):
@@ -81,6 +88,17 @@ def test_a_finished_run_is_left_alone_but_may_gain_exports(run_toy):
         (folder / "metrics.json").read_text(),
     )
     assert (folder / "frames.h5").exists()
+
+
+def test_a_result_that_is_computed_again_takes_its_exports_along(run_toy, tmp_path):
+    note = tmp_path / "weights.txt"
+    note.write_text("one")
+    folder = run_toy(f"stage.polish.note={note}", "export=[frames]").folder
+    note.write_text("two")
+    before = (folder / "frames.h5").stat().st_ino
+    run_toy(f"stage.polish.note={note}", folder=folder)
+    assert record(folder)["computed"] == ["polish"]
+    assert (folder / "frames.h5").stat().st_ino != before
 
 
 def test_a_folder_with_another_config_is_refused_untouched(run_toy):
