@@ -5,7 +5,7 @@ epochs: 30  # passes through the time steps
 batches: 50  # steps of the spatial factors an epoch; temporal factors step once
 resolution: 1.0  # share of the sampled k-space radius that is fitted; above 1, a finer grid
 max_size: null  # the most voxels along the longest side; null for no limit
-blocks: null  # widths of local low-rank blocks, voxels; null for none beside the whole-grid modes
+blocks: null  # widths of local low-rank blocks, voxels; later levels keep the first level's in the fields
 blocks_of: fields  # what `blocks` adds to: fields or intensity
 steps_per_frame: ${method.steps_per_frame}
 order: ${method.order}
@@ -19,6 +19,7 @@ motion:
   control_points: ${method.control_points}
   rank: ${method.field_rank}
   rigid: ${method.rigid}
+  blocks: ${stage.forward_fields.blocks}
   block_shares: []  # block widths as shares of the longest side, when blocks is null
   shared: true  # false gives each component of a block its own time course
 intensity:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
@@ -83,6 +83,8 @@ class MotionStage(Stage):
             raise InputError(
                 "resolution, template_resolution, batches and steps_per_frame must be above 0."
             )
+        terms = [*regularisers, "intensity_courses", "folding"]
+        _refuse_unknown("strengths and noise_scaled", [*(strengths or {}), *noise_scaled], terms)
         self.make_motion, self.make_optimiser = motion, optimiser
         self.rates = {**rates, **({} if update_template else {"template": 0})}
         self.regularisers = {
@@ -153,6 +155,7 @@ class MotionStage(Stage):
         if self.movie.shading is not None:
             spatial["shading"] = list(self.movie.shading.parameters())
         temporal = self.template.temporal_groups() | self.motion.temporal_groups()
+        _refuse_unknown("rates", self.rates, [*spatial, *temporal, "shading"])
         betas = {"betas": tuple(self.temporal_betas)} if self.temporal_betas else {}
         self.n_batches = len(self.train_dataloader())  # type: ignore[arg-type]
         return [
@@ -245,3 +248,8 @@ class MotionStage(Stage):
                     if jacobian_determinant(self.motion(time)).min() > LEAST_DETERMINANT / 4:
                         break
                     self.motion.damp(time, 0.95)
+
+
+def _refuse_unknown(key: str, names: Iterable[str], known: Sequence[str]) -> None:
+    if unknown := set(names) - set(known):
+        raise InputError(f"{key} may name {', '.join(sorted(set(known)))}; not {min(unknown)}.")

@@ -30,7 +30,9 @@ def test_differences_of_a_ramp():
 def test_smoothing_is_self_adjoint(shape):
     x, y = random(*shape, dtype=torch.float64), random(*shape, dtype=torch.float64, seed=1)
     n_axes = len(shape)
-    torch.testing.assert_close((smooth(x, n_axes, 1.5) * y).sum(), (x * smooth(y, n_axes, 1.5)).sum())
+    torch.testing.assert_close(
+        (smooth(x, n_axes, 1.5) * y).sum(), (x * smooth(y, n_axes, 1.5)).sum()
+    )
 
 
 def test_smoothing_solves_its_equation():

@@ -20,7 +20,9 @@ def test_reach_cuts_the_corners_of_kspace_only():
 
 def test_fourier_resizing_down_is_the_adjoint_of_resizing_up():
     generator = torch.Generator().manual_seed(0)
-    small, large = (torch.randn(s, dtype=torch.cdouble, generator=generator) for s in [(5, 6), (8, 9)])
+    small, large = (
+        torch.randn(s, dtype=torch.cdouble, generator=generator) for s in [(5, 6), (8, 9)]
+    )
     torch.testing.assert_close(
         (resize_fourier(small, (8, 9)).conj() * large).mean(),
         (small.conj() * resize_fourier(large, (5, 6))).mean(),
