@@ -19,12 +19,13 @@ from mocoexp.operators.warp import warp
 from mocoexp.operators.warp_torch import voxel_indices
 
 
-def best_of(repeats: int, work: Callable[[], Any]) -> tuple[float, Any]:
+def best_of(repeats: int, work: Callable[[], Any]) -> tuple[tuple[float, float], Any]:
+    """The quickest run's wall and processor seconds, and the result."""
     seconds = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        wall, processor = time.perf_counter(), time.process_time()
         result = work()
-        seconds.append(time.perf_counter() - start)
+        seconds.append((time.perf_counter() - wall, time.process_time() - processor))
     return min(seconds), result
 
 
@@ -65,9 +66,9 @@ def main() -> None:
     print(
         f"{options.size}³, {torch.get_num_threads()} threads, relative difference {difference:.1e}"
     )
-    print(f"grid_sample    {peer_s:7.3f} s")
-    print(f"ours, linear   {linear_s:7.3f} s  {peer_s / linear_s:5.1f} times as fast")
-    print(f"ours, cubic    {cubic_s:7.3f} s  {peer_s / cubic_s:5.1f} times as fast")
+    rows = {"grid_sample": peer_s, "ours, linear": linear_s, "ours, cubic": cubic_s}
+    for name, (wall, processor) in rows.items():
+        print(f"{name:13} {wall:6.3f} s ({processor:6.3f} CPU s) {peer_s[0] / wall:5.1f}x")
 
 
 if __name__ == "__main__":

@@ -17,14 +17,14 @@ method:
 
 stage:
   inverse_fields:
-    enabled: ${stage.images.learnt_inverse}  # the exact adjoint needs no inverse
+    enabled: ${stage.images.learnt_inverse}
   upsample_inverse:
     enabled: false  # only an inverse that was learnt before upsample_fields needs it
-    model: inverse_motion
+    model: inverse_motion  # in place of the forward fields
   images:
-    epochs: 6
-    start: template
-    power_iterations: 2
-    order: 3
+    epochs: 6  # few, since the start is nearly converged
+    start: template  # the images that the motion fit ended with
+    power_iterations: 2  # passes that factor them into blocks
+    order: 3  # cubic B-spline warps
     optimiser:
-      _target_: mocoexp.stages.block_descent.ScaledDescent
+      _target_: mocoexp.stages.block_descent.ScaledDescent  # suits a start at full size

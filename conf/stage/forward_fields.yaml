@@ -41,6 +41,7 @@ regularisers:
   intensity:  # on both factors of the intensity term
     _target_: mocoexp.models.regularisers.factors.FactorPenalty
     weight: 0.04  # against the residual's root mean square
+strengths: {}  # multiply named penalties in this stage
 rates:  # Adam's learning rates; 0 fixes a group
   template: 0.005  # share of bright tissue
   field_modes: 0.02  # spatial factors

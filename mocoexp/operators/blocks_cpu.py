@@ -101,7 +101,7 @@ def _sweep(
         *_geometry(layout, spatial.is_complex()),
         sums,
     )
-    overlaps = torch.from_numpy(sums.sum(0).view(np.complex64).reshape(push.shape))
+    overlaps = torch.view_as_complex(torch.from_numpy(sums).sum(0)).reshape(push.shape)
     return overlaps if spatial.is_complex() else overlaps.real
 
 

@@ -242,7 +242,8 @@ class ImagesStage(Stage):
         for series, scales in self._starts():
             self.descent.restart(series, scales)
         self.lowest_loss.copy_(self.data_energy)
-        for self._replayed_epoch in range(self.current_epoch + 1):
+        for epoch in range(self.current_epoch + 1):
+            self._replayed_epoch = epoch
             self.descent.begin_epoch()
             steps = [self._descend(int(batch)) for batch in self.train_dataloader()]
             terms = {name: torch.stack([step[name] for step in steps]).mean() for name in steps[0]}

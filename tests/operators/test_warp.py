@@ -6,7 +6,7 @@ from scipy import ndimage
 from mocoexp.errors import InputError
 from mocoexp.operators import warp_cpu
 from mocoexp.operators.grids import positions, resize_linear
-from mocoexp.operators.warp import warp, warp_adjoint
+from mocoexp.operators.warp import sharpen, warp, warp_adjoint
 from mocoexp.operators.warp_torch import warp_torch
 
 # The matrix of the images, the grid of the fields and the matrix of the output.
@@ -138,3 +138,12 @@ def test_bad_arguments_are_refused():
         warp(torch.ones(1, 4, 4), torch.zeros(1, 2, 2, 2), order=2)
     with pytest.raises(ValueError, match="need fields"):
         warp(torch.ones(2, 4, 4), torch.zeros(3, 2, 2, 2))
+
+
+def test_sharpening_is_self_adjoint_and_undoes_most_of_the_cubic_blur():
+    first, second = random(2, 5, 6, 7)
+    left, right = sharpen(first, 3).conj() * second, first.conj() * sharpen(second, 3)
+    torch.testing.assert_close(left.sum(), right.sum(), rtol=1e-4, atol=1e-4)
+    wave = torch.cos(torch.pi / 2 * torch.arange(16.0)).expand(1, 16, 16)
+    returned = warp(sharpen(wave, 2), torch.zeros(1, 2, 2, 2), order=3)
+    torch.testing.assert_close(returned[:, 2:-2, 2:-2], wave[:, 2:-2, 2:-2])

@@ -25,7 +25,7 @@ def test_the_start_is_the_leading_singular_pair_shared_evenly():
     found = torch.stack([images.image(frame) for frame in range(N_FRAMES)])
     torch.testing.assert_close(found.flatten(1), best, atol=1e-3, rtol=0)
     for factor in images.parameters():
-        assert factor.detach().square().sum() == pytest.approx(values[0], rel=1e-4)
+        assert float(factor.detach().square().sum()) == pytest.approx(float(values[0]), rel=1e-4)
 
 
 @pytest.mark.parametrize("matrix", [(12, 8), (8, 4, 12)])

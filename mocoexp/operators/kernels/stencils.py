@@ -31,7 +31,6 @@ from mocoexp.operators.kernels.lanewise import (
 )
 from mocoexp.operators.kernels.simd import broadcast, fma, load, store
 
-
 SLOPES, PRODUCTS, AXIS = 4 * LANES, 8 * LANES, 16 * LANES
 FIRST_TAPS = 3 * AXIS
 TILE = FIRST_TAPS + LANES

@@ -1,0 +1,32 @@
+"""Extreme MRI and MoCo-MSLR from end to end, against the phantom's truth."""
+
+import pytest
+
+SCAN = ("dataset.breathing_mm=30", "dataset.bulk_moves=0")
+
+
+def test_extreme_mri_resolves_what_gridding_blurs(run_tiny):
+    floor = run_tiny(*SCAN, "method=gridding").metrics
+    found = run_tiny(*SCAN, "method=extreme_mri", "effort=0.25").metrics
+    assert found["psnr_db"] > floor["psnr_db"] + 1.5
+
+
+def test_moco_mslr_finds_the_motion_and_beats_extreme_mri(run_tiny):
+    baseline = run_tiny(*SCAN, "method=extreme_mri", "effort=0.25").metrics
+    found = run_tiny(*SCAN, "method=moco_mslr", "stage.forward_fields.batches=4").metrics
+    assert found["psnr_db"] > baseline["psnr_db"] + 5
+    assert found["motion_error_mm"] < 0.5 * found["motion_mm"]
+
+
+def test_the_published_pipeline_beats_gridding(run_tiny):
+    floor = run_tiny(*SCAN, "method=gridding").metrics
+    found = run_tiny(*SCAN, "method=moco_mslr", "experiment=published", "effort=0.3").metrics
+    assert found["psnr_db"] > floor["psnr_db"] + 1
+
+
+@pytest.mark.parametrize("frames", [1, 3])
+def test_every_stage_runs_on_a_tiny_odd_volume_with_one_coil(run_tiny, frames):
+    scan = ("dataset.matrix=[11,9,10]", "dataset.coils=1", f"dataset.frames={frames}")
+    result = run_tiny(*scan, "method=moco_mslr", "effort=0.01", "stage.images.learnt_inverse=true")
+    assert result[frames - 1].shape == (11, 9, 10)
+    assert result.metrics["psnr_db"] > 18
