@@ -21,7 +21,7 @@ from unittest.mock import patch
 import pytorch_lightning as pl
 import torch
 from measuring import clock, describe_clock
-from synthetic import StepTimer
+from synthetic import StepTimer, write_dataset
 
 import mocoexp
 from mocoexp.pipeline import job, memory
@@ -32,17 +32,9 @@ from mocoexp.prepare.acquisition import GRIDDING_BYTES, Acquisition
 from mocoexp.stages.images import ImagesStage
 
 N_STEPS = 3
-DATASET = """
-_target_: synthetic.ball_scan
-matrix: {matrix}
-coils: {coils}
-frames: {frames}
-readouts_per_frame: {readouts}
-samples: {samples}
-"""
 
 
-class Drawn(Exception):  # noqa: N818
+class Drawn(Exception):
     """Ends a run before its scoring."""
 
 
@@ -125,21 +117,23 @@ def main() -> None:
     parser.add_argument("--coils", type=int, default=20)
     parser.add_argument("--frames", type=int, default=500)
     parser.add_argument("--methods", nargs="+", default=["extreme_mri", "moco_mslr", "moco_joint"])
+    parser.add_argument("--cache", type=Path, help="keep the prepared scan here, for another call")
     options = parser.parse_args()
     logging.disable(logging.INFO)
     scan = {
         "matrix": [round(n * options.scale) for n in (400, 250, 400)],
         "coils": options.coils,
         "frames": options.frames,
-        "readouts": round(180 * options.scale**2),
+        "readouts_per_frame": round(180 * options.scale**2),
         "samples": round(650 * options.scale),
     }
     print(scan, describe_clock())
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "dataset").mkdir()
-        (folder / "dataset" / "ball.yaml").write_text(DATASET.format(**scan))
-        overrides = ["dataset=ball", f"cache_dir={folder / 'cache'}"]
+        overrides = [
+            write_dataset(folder, **scan),
+            f"cache_dir={options.cache or folder / 'cache'}",
+        ]
         overrides.append("+prepare.jsense_options.tolerance=0")
         for method in options.methods:
             run_method(method, overrides, folder)

@@ -1,8 +1,10 @@
 """A cheap scan of any size, and a callback that times a stage's steps."""
 
+import json
 import math
 import statistics
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -49,6 +51,14 @@ def ball_scan(
         tr_s=0.5 / readouts_per_frame,
         voxel_mm=(1.25,) * 3,
     )
+
+
+def write_dataset(config_dir: Path, **arguments: Any) -> str:
+    """Put a config for `ball_scan` in a user's config folder, and return its override."""
+    (config_dir / "dataset").mkdir()
+    node = {"_target_": "synthetic.ball_scan", **arguments}
+    (config_dir / "dataset" / "ball.yaml").write_text(json.dumps(node))
+    return "dataset=ball"
 
 
 class StepTimer(pl.Callback):

@@ -11,6 +11,7 @@ from mocoexp.operators.kernels.padded_fft import Layout, transform_planes, trans
 from mocoexp.operators.oversampling import OversampledGrid
 
 BYTES_PER_THREAD = 2**19  # of spectra in hand at once, so that small ones stay in the cache
+MOST_BYTES = 2**28  # of spectra in hand at once, unless a single one is larger
 _NO_RESPONSE = np.empty(0, np.float32)
 
 
@@ -35,9 +36,10 @@ class PaddedFft:
         self, n_frames: int, n_factors: int, n_threads: int
     ) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """(frames, factors, room for their spectra), in pieces that suit the cache."""
-        capacity = max(1, n_threads * BYTES_PER_THREAD // (4 * self._size))
-        least_frames = n_threads if self.layout.n_rows == 1 else 1  # threads share out planes
-        frame_step = min(max(n_frames, 1), max(least_frames, capacity // n_factors))
+        # Threads that share a small spectrum lose their time passing it between their caches.
+        at_once = min(n_threads, max(1, MOST_BYTES // (4 * self._size)))
+        capacity = at_once * max(1, BYTES_PER_THREAD // (4 * self._size))
+        frame_step = min(max(n_frames, 1), max(at_once, capacity // n_factors))
         factor_step = min(n_factors, max(1, capacity // frame_step))
         room = np.empty(frame_step * factor_step * self._size + 16, np.float32)
         room = room[-room.ctypes.data // 4 % 16 :]

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import singledispatch
 
 from mocoexp.models.factors import block_widths
+from mocoexp.models.template import MAX_MODE_VOXELS
 from mocoexp.operators.blocks import BlockLayout
 from mocoexp.operators.encoders.base import DENSE_MAPS_BYTES
 from mocoexp.operators.grids import scaled_matrix
@@ -19,7 +20,7 @@ from mocoexp.prepare.acquisition import GRIDDING_BYTES
 from mocoexp.stages.base import Stage
 from mocoexp.stages.field_fit import FieldFit
 from mocoexp.stages.images import ImagesStage
-from mocoexp.stages.motion import MAX_BATCH_VOXELS, MotionStage
+from mocoexp.stages.motion import MAX_BATCH_VOXELS, MAX_FINE_VOXELS, MotionStage
 from mocoexp.stages.navigator import NavigatorStage
 from mocoexp.stages.proximal import ProximalStage
 
@@ -88,12 +89,16 @@ def _(stage: ImagesStage, sizes: Sizes) -> float:
 @stage_bytes.register
 def _(stage: MotionStage, sizes: Sizes) -> float:
     view = sizes.view(stage)
+    if math.prod(view) > max(MAX_FINE_VOXELS, math.prod(sizes.matrix)):
+        spare = (MAX_FINE_VOXELS / math.prod(sizes.matrix)) ** (1 / len(view))
+        view = scaled_matrix(sizes.matrix, max(spare, 1))
     template = scaled_matrix(view, stage.template_resolution)
     options = stage.intensity
+    room = max(MAX_MODE_VOXELS, options.get("trial_voxels", 0)) // math.prod(template)
+    intensity = min(options.get("rank", 0), max(room, 1)) * image_bytes(template)
     blocks, shares = options.get("blocks", ()), options.get("block_shares", ())
-    intensity = options.get("rank", 0) * image_bytes(template) + factor_bytes(
-        template, block_widths(blocks, shares, sizes.matrix, template), sizes.n_frames
-    )
+    widths = block_widths(blocks, shares, sizes.matrix, template)
+    intensity += factor_bytes(template, widths, sizes.n_frames)
     n_batched = max(1, min(sizes.n_frames / stage.batches, MAX_BATCH_VOXELS / math.prod(view)))
     # Each fitted value has a gradient, a second one while that is summed, and Adam's two averages.
     fitted = 5 * (image_bytes(template) + intensity)

@@ -59,7 +59,7 @@ def test_memory_grows_with_frames_only_by_the_temporal_factors():
 
 @pytest.mark.parametrize("method", sorted(path.stem for path in (CONF / "method").glob("*.yaml")))
 def test_every_method_is_refused_a_machine_that_is_far_too_small(method):
-    with pytest.raises(InputError, match="the limit is 2.0 GB"):
+    with pytest.raises(InputError, match=r"the limit is 2\.0 GB"):
         check_memory(steps_of(f"method={method}"), paper_size(), CPU, limit_gb=2)
 
 

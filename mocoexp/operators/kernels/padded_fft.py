@@ -79,7 +79,7 @@ def _planes_to_slabs(
     work, spare, half_done, pitch = _plane_scratch(layout, width)
     start, end = share(len(images) * depth * n_factors, worker, n_workers)
     for task in range(start, end):
-        frame, plane, coil = task // n_factors // depth, task // n_factors % depth, task % n_factors
+        frame, coil, plane = task // depth // n_factors, task // depth % n_factors, task % depth
         image = 2 * (frame * depth + plane) * height * width
         factor = 2 * (coil * depth + plane) * height * width
         for x in range(0, width, 8):
