@@ -15,11 +15,11 @@ method:
 generator:
   _target_: mocoexp.models.generator.start_generated_fields
   _partial_: true
-  latent_size: 4  # numbers that describe the motion at one time
-  features: [16, 16, 8]  # channels of each hidden layer
-  control_points: 16  # of the fields, along the longest side
+  latent_size: 8  # numbers that describe the motion at one time
+  features: [16, 8, 8]  # channels of each hidden layer
+  control_points: 24  # of the fields, along the longest side
   doublings: 1  # how many of the last convolutions double the grid
-  slope: 0.2  # of the rectifier below zero; 0 is ReLU
+  slope: 0.6  # of the rectifier below zero; 0 is ReLU
 
 stage:
   coarse:
@@ -27,17 +27,18 @@ stage:
     strengths:
       image: 0.3  # a flattened coarse template would hide the motion
   middle:
-    epochs: 10  # passes through the time steps
+    epochs: 8  # passes through the time steps
     resolution: 0.6  # share of the sampled k-space radius that is fitted
     steps_per_frame: 3  # instants of a frame that get a latent of their own
     rates:
       generator: 0.02  # weights are near 1
       latents: 0.1  # latents are near 1
   fine:
-    epochs: 5  # passes through the time steps
+    epochs: 4  # passes through the time steps
     binned_passes: 2  # passes through the latent bins before each
     resolution: 1.0  # share of the sampled k-space radius that is fitted
     template_resolution: 1.25  # how many times finer than the output the template is
+    shading: true  # a smooth gain that stays with the coils while the body moves
     steps_per_frame: ${..middle.steps_per_frame}
     rates:
       template: 0.01  # share of bright tissue
@@ -48,6 +49,6 @@ regulariser:
   image:
     weight: 0.1  # λ₂ on the template, against the residual's root mean square
   temporal:
-    weight: 1.0e-3  # λ₁ on the latents, against the residual's root mean square
+    weight: 2.0e-3  # λ₁ on the latents, against the residual's root mean square
   field:
     weight: 0.03  # γ on the fields, against the residual's root mean square

@@ -24,6 +24,7 @@ rates:  # Adam's learning rates; 0 fixes a group
   template: 0.005  # share of bright tissue
   generator: 0.05  # weights are near 1
   latents: 0.2  # latents are near 1
+  shading: 0.002  # share of the gain
 final_rate: 0.05  # share of each rate that is left at the end
 temporal_betas: [0.7, 0.9]  # Adam's memory for the latents
 optimiser:

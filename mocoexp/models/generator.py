@@ -190,11 +190,11 @@ def start_generated_fields(
     geometry: Geometry,
     steps_per_frame: int,
     chance: torch.Generator,
-    latent_size: int = 4,
-    features: Sequence[int] = (16, 16, 8),
-    control_points: int = 16,
+    latent_size: int = 8,
+    features: Sequence[int] = (16, 8, 8),
+    control_points: int = 24,
     doublings: int = 1,
-    slope: float = 0.2,
+    slope: float = 0.6,
 ) -> GeneratedFields:
     """Fields for the motion stage: those of `earlier`, or a random generator with zero latents.
 

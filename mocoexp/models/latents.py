@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 # Directions that move the fields less than this share of the strongest are not magnified further.
-LEAST_EFFECT = 0.1
+LEAST_EFFECT = 0.02
 # Steps larger than this quantile, such as bulk moves, count less the larger they are.
 USUAL_STEP = 0.7
 # Latents that vary by less than this share of the first do not count as a change of pose.
