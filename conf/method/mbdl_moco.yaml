@@ -19,12 +19,18 @@ method:
 
 weights: null  # the weights.safetensors of an earlier run; null trains both networks
 
+registration:
+  weight: 0.01  # on the fields' total variation; two fields are composed, so they must invert well
+
 stage:
   navigator:
     by: amplitude  # states by the depth of breathing
-    bins: 8  # number of states
+    bins: 6  # number of states
   training:
     phases: null  # all the states
+  registration:
+    _target_: mocoexp.stages.levelled_registration.LevelledRegistrationStage
+    level: true  # bring the states to one brightness first
   aligned_training:
     registration: ${stage.registration}  # aligns the listed scans
     phases: ${stage.training.phases}

@@ -17,4 +17,4 @@ weights: null  # the weights.safetensors of an earlier run; null trains a networ
 stage:
   navigator:
     by: amplitude  # states by the depth of breathing
-    bins: 8  # number of states
+    bins: 6  # number of states

@@ -22,6 +22,6 @@ network:
 stage:
   navigator:
     by: amplitude  # states by the depth of breathing
-    bins: 8  # number of states
+    bins: 6  # number of states
   training:
     epochs: 50  # each draws steps_per_epoch examples

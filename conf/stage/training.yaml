@@ -8,7 +8,7 @@ preparation: ${prepare}  # of the listed scans
 registration: null  # a registration stage, to train on aligned states
 phases: 1  # states that the first unroll sees; null is all that the first training scan has
 patches: null  # along each axis, one count or a list; null chooses by size, 0 is plain back-propagation
-epochs: 20  # each draws steps_per_epoch examples
+epochs: 10  # each draws steps_per_epoch examples
 steps_per_epoch: 20  # examples in an epoch; with N processes, each step averages N of them
 optimiser:
   _target_: torch.optim.Adam

@@ -1,0 +1,83 @@
+"""Peak memory of one training step, block-wise and with plain back-propagation.
+
+    python benchmarks/blockwise_memory.py [--size 128 --width 32 --consistency gradient]
+    python benchmarks/blockwise_memory.py --size 256 --only blockwise
+
+The network has five unrolls, and the scan is 3D radial. Each way runs in a process of its own,
+whose whole resident memory counts, torch included. Equal losses and gradient norms show that
+both did the same step.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import torch
+from measuring import clock, describe_clock, series_maps, spokes
+
+from mocoexp.models.unrolled import UnrolledNetwork
+from mocoexp.operators.patches import automatic_grid
+from mocoexp.operators.sense import SensePlan
+from mocoexp.operators.solvers import inner
+
+WAYS = ("plain", "blockwise")
+
+
+def peak_gb() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def one_step(options: argparse.Namespace, way: str) -> tuple[float, ...]:
+    matrix = (options.size,) * 3
+    generator = torch.Generator().manual_seed(0)
+    points = torch.from_numpy(spokes(matrix, options.readouts, options.size)).reshape(1, -1, 3)
+    sense = SensePlan(series_maps(options.coils, 8), matrix)(points.float())
+    normal = sense.normal((points.square().sum(-1) / options.readouts).clamp(max=1))
+    network = UnrolledNetwork(
+        n_axes=3,
+        unrolls=5,
+        width=options.width,
+        consistency=options.consistency,
+        iterations=5,
+        start_iterations=0,
+    )
+    network.randomise(generator)
+    torch.nn.init.normal_(network.spatial.kernels[-1], std=0.01, generator=generator)
+    optimiser = torch.optim.Adam(network.parameters())
+    target = torch.randn(1, *matrix, dtype=torch.complex64, generator=generator)
+    right_side = normal(target)
+    grid = (automatic_grid(matrix) or (2, 2, 2)) if way == "blockwise" else None
+
+    before, start = peak_gb(), clock()
+    error = network(normal, right_side, grid=grid) - target
+    loss = inner(error, error).sum() / error.numel()
+    loss.backward()
+    optimiser.step()
+    norm = torch.cat([parameter.grad.flatten() for parameter in network.parameters()]).norm()
+    return before, peak_gb(), clock() - start, float(loss.detach()), float(norm)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    for name, default in {"size": 128, "width": 32, "coils": 8, "readouts": 500}.items():
+        parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--consistency", choices=("gradient", "cg"), default="gradient")
+    parser.add_argument("--only", choices=WAYS)
+    options = parser.parse_args()
+    print(f"{options.size}³, width {options.width}, {options.consistency}; {describe_clock()}")
+    print(f"{'':10}{'before, GB':>12}{'peak, GB':>10}{'seconds':>9}{'loss':>11}{'gradient':>11}")
+    peaks = {}
+    for way in [options.only] if options.only else WAYS:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            before, peaks[way], seconds, loss, norm = pool.submit(one_step, options, way).result()
+        row = f"{before:12.2f}{peaks[way]:10.2f}{seconds:9.1f}{loss:11.6f}{norm:11.6f}"
+        print(f"{way:10}{row}", flush=True)
+    if len(peaks) == 2:
+        print(f"Block-wise learning needs {peaks['plain'] / peaks['blockwise']:.1f} times less.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,25 @@
+# @package _global_
+# Miller's thesis (2022), section 4.7.1.
+network:
+  unrolls: 5  # rounds of network and data consistency
+  width: 32  # channels between the convolutions
+  start_iterations: 0  # the input is the gridded image
+  weight_cap: null  # plain density weights
+  iterations: 5  # conjugate gradient steps in each unroll
+  strength: 0.0002  # first value of α
+
+objective:
+  targets: inhaled  # only the end of inhalation is trained on
+
+stage:
+  navigator:
+    even_width: 0.0  # equally many readouts in each
+  training:
+    epochs: 100  # 2,000 steps
+    patches: 2  # halves along each axis
+    optimiser:
+      lr: 0.001  # for the networks
+      betas: [0.9, 0.999]  # Adam's own
+    strength_rate: 0.001  # for the logarithm of network.strength
+    decay: false  # constant rates
+    clip: null  # gradients as they are
