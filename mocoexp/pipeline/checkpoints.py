@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import time
 import zipfile
 from pathlib import Path
@@ -26,6 +27,10 @@ class AtomicCheckpoints(TorchCheckpointIO):
     ) -> None:
         with atomic_path(path) as temporary, temporary.open("wb") as file:
             torch.save(checkpoint, file)
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        # Mapped, so that resuming needs no second copy. Windows could not replace a mapped file.
+        return torch.load(path, "cpu", weights_only=True, mmap=os.name == "posix")
 
 
 class TimedCheckpoint(Checkpoint):

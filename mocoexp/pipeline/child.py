@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import gc
 import os
 import pickle
@@ -19,6 +20,7 @@ def main() -> None:
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
     signal.signal(signal.SIGINT, _interrupt_once)
+    atexit.register(gc.freeze)
     for pid in {int(sys.argv[1]), os.getppid()}:
         exit_with(pid)
     with suppress(EOFError, KeyboardInterrupt):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import signal
 import threading
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import psutil
 import pytorch_lightning as pl
 import torch
 
@@ -33,6 +35,7 @@ from mocoexp.tracking.recorder import Recorder
 MODELS = "models.h5"
 FILES = "files"
 FORMAT_VERSION = 1
+WORTH_FREEING_BYTES = 1.2e9
 CPU = torch.device("cpu")
 
 log = logging.getLogger(__name__)
@@ -82,6 +85,17 @@ def follow(processes: Processes) -> None:
         stage = _attach(order, data)
         if stage.shares_items:
             _train(stage, order, processes, [])
+        del stage
+        free_after_stage(data)
+
+
+def free_after_stage(data: Acquisition) -> None:
+    """Drop a finished stage, which is in a cycle with its Trainer, and the k-space that it used."""
+    # Collecting takes longer than a small stage does.
+    if psutil.Process().memory_info().rss > WORTH_FREEING_BYTES:
+        for view in data._views.values():
+            view.release()
+        gc.collect()
 
 
 def read_output(folder: Path, name: str) -> Any:
@@ -134,7 +148,7 @@ def _write_outputs(stage: Stage, step: Step, folder: Path) -> None:
                     f"The stage {step.name} says that it gives {name}, but its outputs() "
                     "holds no model of that name."
                 )
-            if not all(values.isfinite().all() for values in model.state_dict().values()):
+            if not all(map(_is_finite, model.state_dict().values())):
                 raise DivergedError(
                     f"The {name} of the stage {step.name} is not finite. "
                     "Lower the stage's step or learning rate."
@@ -143,6 +157,11 @@ def _write_outputs(stage: Stage, step: Step, folder: Path) -> None:
     for name, content in stage.files().items():
         (folder / FILES).mkdir(exist_ok=True)
         (folder / FILES / name).write_bytes(content)
+
+
+def _is_finite(values: torch.Tensor) -> bool:
+    """In parts, because the test makes temporaries larger than its input."""
+    return all(part.isfinite().all() for part in values.reshape(-1).split(2**24))
 
 
 class _OwnSignals(pl.Callback):

@@ -28,7 +28,7 @@ from mocoexp.pipeline.settings import Settings
 
 POLL_S = 0.05
 WATCH_S = 0.2
-GRACE_S = 10.0
+GRACE_S = 30.0
 
 
 @dataclass(frozen=True)

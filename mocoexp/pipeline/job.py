@@ -20,7 +20,15 @@ from mocoexp.pipeline.cache import Cache, Entry, default_cache_dir
 from mocoexp.pipeline.dataset import Dataset, read_truth
 from mocoexp.pipeline.export import FORMATS, check_formats, export
 from mocoexp.pipeline.failures import BAD_INPUT, describe
-from mocoexp.pipeline.fitting import FILES, MODELS, Order, fit, follow, read_output
+from mocoexp.pipeline.fitting import (
+    FILES,
+    MODELS,
+    Order,
+    fit,
+    follow,
+    free_after_stage,
+    read_output,
+)
 from mocoexp.pipeline.folder import RunFolder
 from mocoexp.pipeline.logs import log_to_file
 from mocoexp.pipeline.memory import check_memory
@@ -202,7 +210,9 @@ class Job:
             checkpoint=self._checkpoint_of(step),
             run_folder=self.folder.path,
         )
-        return fit(order, data, self.processes, journal, folder)
+        seconds = fit(order, data, self.processes, journal, folder)
+        free_after_stage(data)
+        return seconds
 
     def _checkpoint_of(self, step: Step) -> Path:
         return self.folder.checkpoints / f"{step.name}-{self.keys[step.name][:12]}.ckpt"

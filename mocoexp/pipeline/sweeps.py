@@ -57,8 +57,10 @@ class Sweep:
             params = self.config.hydra.sweeper.get("params") or {}
             given = [line for line in overrides if line not in own]
             self.overrides = [*(f"{key}={value}" for key, value in params.items()), *given]
-            searching = [line for line in own if not parsed[line].is_hydra_override()]
-            self.config.hydra.overrides.task = deciding([*given, *searching[:1]])
+            # These may change while the sweep stays the same.
+            extent = ("hydra", "+hydra", "search.n_")
+            searching = [line for line in own if not line.startswith(extent)]
+            self.config.hydra.overrides.task = deciding([*given, *searching])
             self.folder = Path(self.config.hydra.sweep.dir).expanduser().absolute()
         self.outcomes: dict[int, tuple[list[str], Outcome]] = {}
 

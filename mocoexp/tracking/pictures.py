@@ -64,7 +64,7 @@ def draw_curves(histories: Mapping[str, list[dict[str, float]]], path: Path) -> 
     logged = {stage: epochs for stage, epochs in histories.items() if any(epochs)}
     n_columns = min(3, max(1, len(logged)))
     n_rows = max(1, math.ceil(len(logged) / n_columns))
-    figure = Figure(figsize=(4.2 * n_columns, 3.2 * n_rows), layout="constrained")
+    figure = Figure(figsize=(5.4 * n_columns, 3.2 * n_rows), layout="constrained")
     if not logged:
         figure.text(0.5, 0.5, "This method has no loss curves.", ha="center")
     for index, (stage, epochs) in enumerate(logged.items(), 1):
@@ -78,6 +78,6 @@ def draw_curves(histories: Mapping[str, list[dict[str, float]]], path: Path) -> 
         if min(every_value) >= 0 and max(every_value) > 0:
             axes.set_yscale("log", nonpositive="mask")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.legend(fontsize="small", frameon=False)
+        axes.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     with atomic_path(path) as temporary:
         figure.savefig(temporary, dpi=100)
