@@ -19,8 +19,10 @@ function sortBy(heading) {
 
 function drawLosses() {
   const runs = [...document.querySelectorAll("[data-run]:checked")].map((box) => data.runs[box.dataset.run]);
-  const titles = new Set(runs.flatMap((run) => Object.keys(run.losses)));
-  const charts = [...titles].map((title) => {
+  const titles = [...new Set(runs.flatMap((run) => Object.keys(run.losses)))];
+  const main = titles.length > 9 ? titles.filter((title) => /data$|heldout/.test(title)) : [];
+  byId("all-terms").parentNode.hidden = !main.length;
+  const charts = (main.length && !byId("all-terms").checked ? main : titles).map((title) => {
     const series = runs.flatMap(({ label, losses }, colour) =>
       (losses[title] ? [{ label, colour, x: losses[title][0], y: losses[title][1] }] : []));
     return chart({ title, xLabel: "epoch", logY: true, series });
@@ -40,7 +42,7 @@ function showAnalysis({ figures, charts, pictures, notes }) {
 }
 
 for (const button of document.querySelectorAll("th button")) button.onclick = () => sortBy(button.parentNode);
-for (const box of document.querySelectorAll("[data-run]")) box.onchange = drawLosses;
+for (const box of document.querySelectorAll("[data-run], #all-terms")) box.onchange = drawLosses;
 drawLosses();
 byId("sweeps")?.append(...data.sweeps.map((spec) => chart(spec, 560, 270)));
 
