@@ -195,7 +195,7 @@ def _check_choice(key: str, value: object, choices: tuple[object, ...]) -> None:
         raise InputError(f"dataset.{key} is {value!r}. Choose one of: {listed}.")
 
 
-def _check_numbers(kind: type, low: float, high: float, **values: Any) -> None:
+def _check_numbers(kind: Any, low: float, high: float, **values: Any) -> None:
     for key, value in values.items():
         if (value is not None or key not in MAY_BE_NULL) and not (
             isinstance(value, kind) and low <= value <= high
