@@ -11,3 +11,7 @@ defaults:
 method:
   name: mocolor
   stages: [navigator, coarse_states, registration, aligned_states]  # in the order that they run
+
+regulariser:
+  image:
+    weight: 0.002  # λ, as a share of bright tissue

@@ -13,9 +13,10 @@ method:
 stage:
   states:
     across_states: ${regulariser.temporal}  # total variation between neighbouring states
+    epochs: 6  # each takes steps_per_epoch steps
 
 regulariser:
   image:
     weight: 0.0016  # λ on the wavelets, as a share of bright tissue
   temporal:
-    weight: 0.002  # λ across states, as a share of bright tissue
+    weight: 0.004  # λ across states, as a share of bright tissue

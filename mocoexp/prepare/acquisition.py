@@ -111,6 +111,11 @@ class Acquisition:
         for name in ("_resident", "_plan"):
             self.__dict__.pop(name, None)
 
+    def release_all(self) -> None:
+        """`release` every view of the scan."""
+        for view in self._views.values():
+            view.release()
+
     @property
     def n_samples(self) -> int:
         """Samples in a readout of this view."""

@@ -13,7 +13,7 @@ from mocoexp.operators.differences import smooth
 from mocoexp.operators.grids import resize_linear
 from mocoexp.prepare.settings import require_number
 
-SMALLEST_SIDE = 8
+SMALLEST_SIDE = 20  # voxels; coarser levels drag still walls along with the organs
 
 
 class Demons:
@@ -23,7 +23,7 @@ class Demons:
         self,
         levels: int = 4,
         iterations: int = 30,
-        finest_iterations: int = 10,
+        finest_iterations: int = 20,
         smoothing: float = 1.3,
         symmetric: bool = True,
         least_difference: float = 0.03,

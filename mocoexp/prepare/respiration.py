@@ -15,7 +15,7 @@ from mocoexp.prepare.navigators import Traces
 TYPICAL_BREATH_S = 4.0
 ANALYSIS_RATE_HZ = 12.0
 FEWEST_POINTS = 16
-CLEAR_OF_NOISE = 4.5  # standard deviations; the peaks of filtered noise stand out by about 2
+CLEAR_OF_NOISE = 4.0  # standard deviations; the peaks of filtered noise stand out by about 2
 CLEAR_SKEW = 0.1
 
 
@@ -100,7 +100,8 @@ def find_respiration(
         raise no_breathing(f"it shows {len(tops)} rises and falls in {duration:.0f} s")
     depth = float(np.median(found["prominences"]))
     noise = _noise_in_band(traces.values @ mixture, high / rate)
-    if depth < max(CLEAR_OF_NOISE * noise, traces.faintest):
+    # The fewer the peaks, and the shorter the sample of noise, the more chance can do.
+    if depth < max(CLEAR_OF_NOISE * (1 + 2 / len(tops)) * noise, traces.faintest):
         raise no_breathing("its navigator is flat, or no more than noise")
     if np.median(np.diff(tops)) < rate / band_hz[1]:
         raise no_breathing(f"its rhythm is faster than {band_hz[1]} Hz")

@@ -62,7 +62,6 @@ def fit(stage, data, **inputs):
         ("register_average", "cg_sense", 2),
         ("imoco", "xd_grasp", 0.5),
         ("imoco", "soft_gating", 3),
-        ("imoco_resolved", "cg_sense", 2),
         ("mocolor", "low_rank", 0.5),
     ],
 )
@@ -88,8 +87,13 @@ def test_motion_is_found_and_stored(run, method):
 
 @pytest.mark.parametrize("method", ["imoco", "mocolor"])
 def test_the_published_forms_beat_one_blurred_image(run, method):
-    published = run(method, "experiment=published")
+    published = run(method, "experiment=published", "effort=0.5")
     assert published.metrics["psnr_db"] > run("gridding").metrics["psnr_db"] + 1
+
+
+def test_time_resolved_imoco_uses_fitted_motion(run):
+    resolved = run("imoco_resolved", "effort=0.2")
+    assert resolved.metrics["psnr_db"] > run("cg_sense").metrics["psnr_db"] + 2
 
 
 def test_soft_gating_shows_exhalation(tmp_path):
@@ -148,7 +152,7 @@ def test_an_odd_3d_scan_with_one_coil_and_least_effort(run_tiny, method):
     ("overrides", "cause"),
     [
         (["method=cg_sense", "regulariser/image=wavelet"], "tikhonov"),
-        (["method=l1_wavelet", "regulariser/image=factors"], "proximal step"),
+        (["method=l1_wavelet", "regulariser/image=tv"], "proximal step"),
         (["method=xd_grasp", "dataset.breathing_mm=0"], "No breathing"),
     ],
 )
