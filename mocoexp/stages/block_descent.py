@@ -16,6 +16,8 @@ from mocoexp.prepare.settings import require_number
 # Goes once through the frames, giving each one's number and image.
 Series = Callable[[], Iterable[tuple[int, Tensor]]]
 TINY = 1e-30
+# Scales share a step equally, but the widest gets at least this, as it holds what never changes.
+WIDEST_SHARE = 0.75
 
 
 class BlockDescent(torch.optim.Optimizer):
@@ -174,9 +176,10 @@ class ScaledDescent(BlockDescent):
         of_spatial, of_temporal = self._sizes[index]
         # A time course may peak in this frame, far above its mean.
         of_temporal = of_temporal.maximum(course.abs().square() * self.images.n_frames)
+        share = max(WIDEST_SHARE if index == n_scales - 1 else 0, 1 / n_scales)
         step, penalty = group["lr"] * decay, group["penalty"]
         return (
-            step / (of_temporal * n_scales + penalty),
+            step / (of_temporal / share + penalty),
             step * self.temporal_step / (of_spatial * (n_scales * group["curvature"]) + penalty),
         )
 

@@ -62,7 +62,7 @@ class FieldFit(Stage):
     def end_epoch(self, means: dict[str, float]) -> None:
         if terms := self.epoch_terms():
             # The other terms' gradient has been summed over the batches.
-            n_batches = math.ceil(self.n_items / (self.batch_size * self.n_processes))
+            n_batches = math.ceil(self.n_items / max(self.batch_size, self.n_processes))
             (torch.stack(list(terms.values())).sum() * n_batches).backward()
         self._step(self.trainer.optimizers[1])
         super().end_epoch(means | {name: float(term.detach()) for name, term in terms.items()})

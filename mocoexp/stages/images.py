@@ -147,7 +147,7 @@ class ImagesStage(Stage):
             generator = self.generator("start", *scales)
             self.descent.start(series, scales, self.power_iterations, generator)
         self.data_energy.copy_(data_energy(self.view) / self.n_items)
-        self.lowest_loss.copy_(self.data_energy)
+        self._forget_losses()
 
     def on_train_epoch_start(self) -> None:
         self.descent.begin_epoch()
@@ -156,8 +156,9 @@ class ImagesStage(Stage):
         self.record(**self._descend(int(batch)))
 
     def end_epoch(self, means: dict[str, float]) -> None:
+        means = means | self._factor_term()
         for _ in range(MAX_RESTARTS):
-            if self._is_stable(means["data"]):
+            if self._is_stable(means):
                 break
             means = self._restart()
         else:
@@ -165,8 +166,6 @@ class ImagesStage(Stage):
                 f"The loss still grows at a step of {self.descent.step_size:.2g}. "
                 "Lower the regulariser's weight, or check the data with `mocoexp inspect`."
             )
-        if isinstance(self.regulariser, FactorPenalty):
-            means["factors"] = self.descent.penalty() / float(self.gain) / self.n_items
         # As mean squares, in units of image intensity.
         scale = self.n_items / math.prod(self.view.matrix)
         super().end_epoch({name: mean * scale for name, mean in means.items()})
@@ -229,7 +228,17 @@ class ImagesStage(Stage):
             frame = min(first + rank, self.n_items - 1)
             yield from self._exchange(frame, self._gradient(frame, None)[1].mul_(-self.gain))
 
-    def _is_stable(self, loss: float) -> bool:
+    def _factor_term(self) -> dict[str, float]:
+        if not isinstance(self.regulariser, FactorPenalty):
+            return {}
+        return {"factors": self.descent.penalty() / float(self.gain) / self.n_items}
+
+    def _forget_losses(self) -> None:
+        self.lowest_loss.copy_(self.data_energy + sum(self._factor_term().values()))
+
+    def _is_stable(self, means: dict[str, float]) -> bool:
+        """Judged on the whole loss, since a strong penalty rightly makes the data term grow."""
+        loss = sum(means.values())
         is_stable = loss <= GROWTH * float(self.lowest_loss) + SLACK * float(self.data_energy)
         if is_stable:
             self.lowest_loss.clamp_(max=loss)
@@ -241,7 +250,7 @@ class ImagesStage(Stage):
         log.info("The loss grew, so the fit starts again with a step of %g", self.descent.step_size)
         for series, scales in self._starts():
             self.descent.restart(series, scales)
-        self.lowest_loss.copy_(self.data_energy)
+        self._forget_losses()
         for epoch in range(self.current_epoch + 1):
             self._replayed_epoch = epoch
             self.descent.begin_epoch()
@@ -249,7 +258,8 @@ class ImagesStage(Stage):
             terms = {name: torch.stack([step[name] for step in steps]).mean() for name in steps[0]}
             self.sum_over_processes(terms.values())
             means = {name: float(term) / self.n_processes for name, term in terms.items()}
-            if not self._is_stable(means["data"]):
+            means |= self._factor_term()
+            if not self._is_stable(means):
                 break
         self._replayed_epoch = None
         return means

@@ -114,6 +114,15 @@ def test_a_start_from_a_template_keeps_its_changes_over_time(tiny_acquisition):
     assert (fit(stage, 1) - expected).norm() < 0.2 * (expected - expected.mean(0)).norm()
 
 
+def test_a_strong_penalty_is_not_mistaken_for_instability(tiny_acquisition):
+    template = Template(tiny_acquisition.matrix, 16)
+    template.image.data = torch.view_as_real(tiny_acquisition.gridded())
+    options = {"inputs": {"movie": Movie(16, template)}, "start": "template"}
+    stage = make(tiny_acquisition, 0.5, 1e-5, descent=ScaledDescent, **options)
+    assert fit(stage)[0].norm() < 0.7 * template.image.norm()
+    assert stage.descent.step_size == 0.5
+
+
 @pytest.mark.parametrize(
     "options",
     [{"blocks": []}, {"blocks": [1]}, {"step": 0}, {"start": "zero"}, {"order": 2}, {"epochs": 0}],
