@@ -133,14 +133,15 @@ class Stage(pl.LightningModule):
 class _EpochBatches:
     """A stage's items, shuffled anew for each epoch.
 
-    Processes take equally many batches. When the items do not divide, the first come twice.
+    Processes split each batch, so that an epoch has as many steps as with one, unless there are
+    more processes than a batch has items. When the items do not divide, the first come twice.
     """
 
     def __init__(self, stage: Stage) -> None:
         self.stage = stage
 
     def __len__(self) -> int:
-        return -(-self.stage.n_items // (self.stage.batch_size * self.stage.n_processes))
+        return -(-self.stage.n_items // max(self.stage.batch_size, self.stage.n_processes))
 
     def __iter__(self) -> Iterator[Tensor]:
         stage, n_processes = self.stage, self.stage.n_processes

@@ -7,7 +7,8 @@ from mocoexp.pipeline.processes import Processes
 
 
 def test_two_processes_match_one_on_frames_that_do_not_divide(run_tiny):
-    overrides = ["method=moco_mslr", "dataset.frames=15", "dataset.breathing_mm=30", "effort=0.3"]
+    # Enough frames that a batch of the motion stages has one for each process.
+    overrides = ["method=moco_mslr", "dataset.frames=51", "dataset.breathing_mm=30", "effort=0.3"]
     one, two = run_tiny(*overrides), run_tiny(*overrides, "trainer=ddp", "trainer.accelerator=cpu")
     assert "images" in json.loads((two.folder / "run.json").read_text())["computed"]
     assert two.metrics["psnr_db"] == pytest.approx(one.metrics["psnr_db"], abs=0.3)
