@@ -18,6 +18,7 @@ from mocoexp.models.movie import Movie
 from mocoexp.models.mslr import MslrImages
 from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.models.regularisers.factors import FactorPenalty
+from mocoexp.models.states import StaticImage
 from mocoexp.models.storage import Storable
 from mocoexp.models.template import Template, start_template
 from mocoexp.operators.grids import scaled_matrix
@@ -94,7 +95,10 @@ class ImagesStage(Stage):
         resolution = min(self.resolution, self.max_size / max(geometry.matrix))
         self.view = self.data.at_resolution(resolution)
         self.n_items = 1 if self.one_frame else geometry.n_frames
-        moves = earlier is not None and earlier.motion is not None and not self.one_frame
+        if earlier is not None and self.n_items == 1:
+            # One frame cannot tell motion from anatomy: its fields only distort the image.
+            earlier = Movie(1, StaticImage(self.view.gridded()))
+        moves = earlier is not None and earlier.motion is not None
         matrix = scaled_matrix(self.view.matrix, self.image_resolution if moves else 1)
         widths = block_widths(self.blocks, self.block_shares, geometry.matrix, matrix)
         self.images = MslrImages(
@@ -107,7 +111,7 @@ class ImagesStage(Stage):
             self.movie = Movie(self.n_items, self.images, earlier.motion, self.view.matrix, *parts)
         self.misfit: Misfit = (
             WholeMisfit(self.view)
-            if self.n_items == 1 and not moves
+            if self.n_items == 1
             else FrameMisfit(self.view, self.movie, self.inverse)
         )
         self.movie.requires_grad_(False)

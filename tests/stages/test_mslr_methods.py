@@ -29,4 +29,11 @@ def test_every_stage_runs_on_a_tiny_odd_volume_with_one_coil(run_tiny, frames):
     scan = ("dataset.matrix=[11,9,10]", "dataset.coils=1", f"dataset.frames={frames}")
     result = run_tiny(*scan, "method=moco_mslr", "effort=0.01", "stage.images.learnt_inverse=true")
     assert result[frames - 1].shape == (11, 9, 10)
+    assert (result.displacement(0) is None) == (frames == 1)
     assert result.metrics["psnr_db"] > 18
+
+
+def test_two_processes_share_frames_that_do_not_divide(run_tiny):
+    options = ("method=extreme_mri", "effort=0.25", "dataset.frames=15")
+    one, two = run_tiny(*options), run_tiny(*options, "trainer=ddp", "trainer.accelerator=cpu")
+    assert two.metrics["psnr_db"] == pytest.approx(one.metrics["psnr_db"], abs=0.3)
