@@ -1,4 +1,4 @@
-"""What the latents of a MoCo-SToRM result tell: bulk moves, and frames at any point of the breath."""
+"""What MoCo-SToRM's latents tell: bulk moves, and frames at any point of the breath."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import dataclasses
 import logging
 from collections.abc import Sequence
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import torch
@@ -81,7 +82,7 @@ def at_latents(result: Result, latents: ArrayLike) -> Result:
             f"these have shape {values.shape}."
         )
     middle = torch.tensor([movie.n_frames / 2], device=movie.device)
-    parts = {
+    parts: dict[str, Any] = {
         "n_frames": len(values),
         "steps_per_frame": 1,
         "images": StaticImage(movie.images(middle)[0]),
@@ -133,6 +134,7 @@ def measure_latents(study: Study) -> None:
 
 def _moves_before(result: Result, moves_s: np.ndarray) -> np.ndarray:
     """(frames,): how many moves came before each frame's middle."""
+    assert result.geometry.frame_s is not None
     return np.searchsorted(moves_s, (np.arange(len(result)) + 0.5) * result.geometry.frame_s)
 
 

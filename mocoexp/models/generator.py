@@ -30,7 +30,7 @@ N_PROBES, PROBE_STEP = 8, 0.1
 
 
 def convolve(values: Tensor, kernel: Tensor, bias: Tensor) -> Tensor:
-    """(B, before, *grid) to (B, after, *grid), by an (after, before, 3, ...) kernel; zero outside."""
+    """(B, before, *grid) to (B, after, *grid), by an (after, before, 3, ...) kernel."""
     if values.ndim == 4:
         return functional.conv2d(values, kernel, bias, padding=1)
     if values.device.type != "cpu":

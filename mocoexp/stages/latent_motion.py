@@ -43,7 +43,9 @@ class LatentMotionStage(MotionStage):
             raise InputError("This stage needs motion with latents: use start_generated_fields.")
 
     def outputs(self) -> dict[str, Storable]:
-        return {"movie": Movie(**self.movie.settings() | {"motion": self.motion.aligned()})}
+        settings = self.movie.settings()
+        settings["motion"] = self.motion.aligned()
+        return {"movie": Movie(**settings)}
 
     def preview(self) -> Movie:
         return self.movie
@@ -71,7 +73,7 @@ class LatentMotionStage(MotionStage):
             self._step(self.trainer.optimizers[0], self.current_epoch)
 
     def binned_loss(self, steps: Tensor, latent: Tensor, share: float = 1.0) -> Tensor:
-        """The cost of (N,) time steps if all have one (latent_size,) latent; `share` x the data's."""
+        """The cost of (N,) time steps that all have one latent. `share` weighs the data term."""
         apart = self.view.frames(steps, self.movie.steps_per_frame)
         joined = Samples(
             apart.kspace.transpose(0, 1).flatten(1)[None],
