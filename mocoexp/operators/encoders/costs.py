@@ -14,6 +14,7 @@ from mocoexp.operators.toeplitz import SPREAD_OVERSAMPLING
 
 _GRID_POINT = 2.5
 _COIL_SAMPLE = {2: 8.0, 3: 20.0}
+_TOEPLITZ_POINT = {2: 3.5, 3: 1.75}  # in 3D more of the doubled grid's lines are skipped
 _EXPECTED_USES = 20  # of a normal operator, over which its set-up is shared
 
 
@@ -33,4 +34,4 @@ def one_fft_cost(
 def toeplitz_cost(matrix: Sequence[int], n_coils: int, n_samples: int) -> float:
     n_axes, n_points = len(matrix), math.prod(2 * n for n in matrix)
     set_up = n_points * (30 + _GRID_POINT * SPREAD_OVERSAMPLING**n_axes) + 40 * n_samples
-    return 0.7 * _GRID_POINT * n_coils * n_points + set_up / (2 * _EXPECTED_USES)
+    return _TOEPLITZ_POINT[n_axes] * n_coils * n_points + set_up / (2 * _EXPECTED_USES)

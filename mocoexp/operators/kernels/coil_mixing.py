@@ -123,9 +123,9 @@ def _gather(
             filtered = lines
             if layout.n_rows > 1:
                 taps, filtered = _taps(weights, sample, 1), sheets
-                for slab in range(n_slabs):
-                    source = lines + slab * n_rows * line
-                    _filter_run(work, source, sheets + slab * sheet, sheet, line, taps)
+                for index in range(n_slabs):
+                    run = lines + index * n_rows * line
+                    _filter_run(work, run, sheets + index * sheet, sheet, line, taps)
             target, taps = (sample - group) * patch, _taps(weights, sample, 0)
             _filter_run(work, filtered, target, terms[0] * sheet, sheet, taps)
             store(work, target + terms[0] * sheet, broadcast(0, 16))

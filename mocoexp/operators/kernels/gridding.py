@@ -70,8 +70,8 @@ def claim_slabs(
         end, before = 0, 0
         for count in counts:
             slab_owner = min(before * n_owners // max(len(corners), 1), n_owners - 1)
-            first, end = first + (slab_owner < owner), end + (slab_owner <= owner)
-            before += count
+            first, end = first + int(slab_owner < owner), end + int(slab_owner <= owner)
+            before += int(count)
     for at in range(first * layout.slab_pitch, end * layout.slab_pitch, 16):
         store(spectra, spectrum + at, broadcast(0, 16))
     return first, end
