@@ -80,7 +80,8 @@ class UpsampleFieldsStage(FieldFit):
         """Each new block continues the old block that is nearest to it."""
         coarse, n_axes = self.coarse, len(grid)
         widths = [block_widths([width], (), coarse.grid, grid)[0] for width in coarse.widths]
-        fine = MslrFields(**coarse.settings() | {"grid": grid, "widths": widths})
+        settings: dict[str, Any] = coarse.settings() | {"grid": grid, "widths": widths}
+        fine = MslrFields(**settings)
         old, new = coarse.factors, fine.factors
         fine.pose.copy_(coarse.pose)
         new.courses.copy_(old.courses)

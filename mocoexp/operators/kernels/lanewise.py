@@ -19,6 +19,8 @@ from mocoexp.operators.kernels.simd import (
 
 # Without numba's runtime, arrays pass between such functions with no reference counting.
 inlined = njit(forceinline=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True)  # type: ignore[call-overload]
+# The same, for a function that `overload` chooses.
+INLINED: Any = {"forceinline": True, "_nrt": False}
 
 LANES = 16
 _INTEGER = ir.IntType(32)
@@ -66,7 +68,8 @@ def add_pairs(typing: Any, vector: Any) -> Any:
     """add_pairs((a, b, c, d, ...)) is (a + b, c + d, ...)."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        halves = [_shuffle(builder, *values, *values, range(k, vector.width, 2)) for k in (0, 1)]
+        (value,) = values
+        halves = [_shuffle(builder, value, value, range(k, vector.width, 2)) for k in (0, 1)]
         return builder.fadd(*halves)
 
     return Vector(vector.width // 2)(vector), generate

@@ -21,6 +21,7 @@ from numba import njit
 from numba.extending import overload
 
 from mocoexp.operators.kernels.lanewise import (
+    INLINED,
     LANES,
     add_pairs,
     append_index,
@@ -130,7 +131,7 @@ def _voxel_sums(table: Any, offset: int, taps: Any) -> Any:
     """For each of LANES voxels, the sum of its 2 * len(taps) products."""
 
 
-@overload(_voxel_sums, jit_options={"forceinline": True, "_nrt": False})
+@overload(_voxel_sums, jit_options=INLINED)
 def _choose_voxel_sums(table, offset, taps):  # type: ignore[no-untyped-def]
     if len(taps) == 2:
         return lambda table, offset, taps: add_pairs(add_pairs(load(table, offset, 64)))

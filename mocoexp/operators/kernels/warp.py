@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit, prange
 from numba.extending import overload
 
-from mocoexp.operators.kernels.lanewise import as_integer, at, inlined
+from mocoexp.operators.kernels.lanewise import INLINED, as_integer, at, inlined
 from mocoexp.operators.kernels.simd import fma, fold, join, load, part, store, twice
 from mocoexp.operators.kernels.stencils import (
     AXIS,
@@ -26,7 +26,6 @@ from mocoexp.operators.kernels.stencils import (
 # Neighbours scatter to overlapping, shifted rows, which the processor cannot forward from store
 # to load. Visiting every eighth voxel gives the stores time to land.
 _HOP = 8
-_OPTIONS = {"forceinline": True, "_nrt": False}
 
 
 def _load_taps(array: Any, offset: int, taps: Any) -> Any:
@@ -41,19 +40,19 @@ def _repeated(values: Any, offset: int, taps: Any) -> Any:
     """One complex value, once for each tap of a row."""
 
 
-@overload(_load_taps, jit_options=_OPTIONS)
+@overload(_load_taps, jit_options=INLINED)
 def _choose_load_taps(array, offset, taps):  # type: ignore[no-untyped-def]
     width = 2 * len(taps)
     return lambda array, offset, taps: load(array, offset, width)
 
 
-@overload(_along_row, jit_options=_OPTIONS)
+@overload(_along_row, jit_options=INLINED)
 def _choose_along_row(table, offset, taps):  # type: ignore[no-untyped-def]
     width = len(taps)
     return lambda table, offset, taps: twice(load(table, offset, width))
 
 
-@overload(_repeated, jit_options=_OPTIONS)
+@overload(_repeated, jit_options=INLINED)
 def _choose_repeated(values, offset, taps):  # type: ignore[no-untyped-def]
     width = 2 * len(taps)
 
@@ -231,6 +230,6 @@ def push(
     """
     for parity in range(2):
         for pair in prange((len(bounds) - parity) // 2):
-            slab = 2 * np.intp(pair) + parity
+            slab: Any = 2 * np.intp(pair) + parity
             gradients, planes = (to_images, to_rows), (bounds[slab], bounds[slab + 1])
             _push_slab(values, images, rows, places, gradients, planes, 2 * slab, taps, middle_taps)
