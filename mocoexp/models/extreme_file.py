@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,6 +15,7 @@ from mocoexp.data.atomic import atomic_path
 from mocoexp.data.geometry import Geometry
 from mocoexp.data.readers import limits
 from mocoexp.data.readers.stored import InHdf5, open_hdf5
+from mocoexp.data.writers.hdf5 import create_hdf5
 from mocoexp.errors import InputError
 from mocoexp.models.movie import ImageModel, Movie
 from mocoexp.operators.blocks import BlockLayout, overlap_add
@@ -107,7 +107,7 @@ def read_extreme_file(path: str | Path) -> tuple[Movie, Geometry]:
 def write_extreme_file(path: str | Path, movie: Movie, geometry: Geometry) -> None:
     """Write a movie that is multi-scale low rank and nothing more; refuse any other."""
     factors = _plain_factors(movie, geometry)
-    with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
+    with atomic_path(path) as temporary, create_hdf5(temporary) as file:
         file.attrs["data_format"] = DATA_FORMAT
         file.attrs["J"] = len(factors)
         file["shape"] = (geometry.n_frames, *geometry.matrix)

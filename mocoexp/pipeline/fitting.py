@@ -93,8 +93,7 @@ def free_after_stage(data: Acquisition) -> None:
     """Drop a finished stage, which is in a cycle with its Trainer, and the k-space that it used."""
     # Collecting takes longer than a small stage does.
     if psutil.Process().memory_info().rss > WORTH_FREEING_BYTES:
-        for view in data._views.values():
-            view.release()
+        data.release_all()
         gc.collect()
 
 

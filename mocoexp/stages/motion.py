@@ -130,7 +130,9 @@ class MotionStage(Stage):
             self.order,
             shading,
         )
-        self.n_items, self.shares_items = geometry.n_frames * steps, True
+        self.n_items = geometry.n_frames * steps
+        # Sharing a short scan would leave an epoch fewer steps than it asks for.
+        self.shares_items = self.n_items >= 1.5 * self.batches
         largest = max(math.prod(matrix), math.prod(self.view.matrix))
         self.batch_size = max(
             1, min(round(self.n_items / self.batches), MAX_BATCH_VOXELS // largest)

@@ -6,9 +6,10 @@ import torch
 from mocoexp.pipeline.processes import Processes
 
 
-def test_two_processes_match_one_on_frames_that_do_not_divide(run_tiny):
-    # Enough frames that a batch of the motion stages has one for each process.
-    overrides = ["method=moco_mslr", "dataset.frames=51", "dataset.breathing_mm=30", "effort=0.3"]
+@pytest.mark.parametrize("frames", [15, 51])
+def test_two_processes_match_one_on_frames_that_do_not_divide(run_tiny, frames):
+    overrides = ["method=moco_mslr", f"dataset.frames={frames}", "dataset.breathing_mm=30"]
+    overrides.append("effort=0.3")
     one, two = run_tiny(*overrides), run_tiny(*overrides, "trainer=ddp", "trainer.accelerator=cpu")
     assert "images" in json.loads((two.folder / "run.json").read_text())["computed"]
     assert two.metrics["psnr_db"] == pytest.approx(one.metrics["psnr_db"], abs=0.3)

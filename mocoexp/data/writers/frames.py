@@ -5,11 +5,11 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Protocol
 
-import h5py
 import numpy as np
 
 from mocoexp.data.atomic import atomic_path
 from mocoexp.data.geometry import Geometry
+from mocoexp.data.writers.hdf5 import create_hdf5
 
 FORMAT_VERSION = 1
 
@@ -34,7 +34,7 @@ class Series(Protocol):
 def write_frames(path: str | Path, series: Series) -> None:
     """Write `images` (T, *matrix) and, where there is motion, `displacement` (T, D, *matrix)."""
     geometry = series.geometry
-    with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
+    with atomic_path(path) as temporary, create_hdf5(temporary) as file:
         file.attrs["format_version"] = FORMAT_VERSION
         for name in ("voxel_mm", "frame_s"):
             if getattr(geometry, name) is not None:
