@@ -136,7 +136,7 @@ class TrainingStage(Stage):
         loss = example.loss(scan.reconstruct(self.network, example.target, example.readouts))
         self.network.zero_grad()
         loss.backward()
-        self._step((self.current_epoch + (index + 0.5) / self.trainer.num_training_batches))
+        self._step(self.current_epoch + (index + 0.5) / self.trainer.num_training_batches)
         self.record(data=loss)
         if len(self.examples_from) > 1:
             rest(scan.data)

@@ -34,7 +34,7 @@ def test_blockwise_learning_equals_plain_back_propagation(matrix, grid, consiste
         image = network(*inputs, grid=way)
         found.append([image, *torch.autograd.grad(image.abs().sum(), list(network.parameters()))])
     for plain, blockwise in zip(*found, strict=True):
-        assert 0 < plain.norm() and (blockwise - plain).norm() < 1e-4 * plain.norm()
+        assert plain.norm() > 0 and (blockwise - plain).norm() < 1e-4 * plain.norm()
 
 
 def test_blockwise_learning_keeps_only_a_few_images_for_each_unroll():
