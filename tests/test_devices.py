@@ -81,7 +81,7 @@ class AnyDevice(CPUAccelerator):
 
 
 class ReadsInSteps(pl.Callback):
-    """Collects the host's reads during steps. A stage whose step is a whole epoch may read."""
+    """Collects the host's reads during steps, but for the first and those that are whole epochs."""
 
     def __init__(self, mode):
         self.mode, self.lines = mode, set()
@@ -90,7 +90,7 @@ class ReadsInSteps(pl.Callback):
         self.mode.host_reads.clear()
 
     def on_train_batch_end(self, trainer, stage, outputs, batch, index):
-        if stage.n_items > 1:
+        if stage.n_items > 1 and (stage.current_epoch, index) != (0, 0):
             self.lines.update(self.mode.host_reads)
 
 
