@@ -40,7 +40,9 @@ L1_STEPS, L1_WEIGHT = 20, 0.005
 def ours(stage: Stage, folder: Path) -> np.ndarray:
     stage.attach(Acquisition.open(folder), {}, seed=0)
     pl.Trainer(max_epochs=stage.epochs, accelerator="cpu", barebones=True).fit(stage)
-    return stage.preview().frame(0).numpy()
+    movie = stage.preview()
+    assert movie is not None
+    return movie.frame(0).numpy()
 
 
 def write_cfl(path: Path, array: np.ndarray) -> None:
@@ -131,6 +133,7 @@ def main() -> None:
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     scan = make_phantom(options.matrix, options.frames, coils=options.coils, breathing_mm=0)
+    assert scan.truth is not None
     with tempfile.TemporaryDirectory() as folder:
         compare(prepare(scan, folder), scan.truth.images)
 

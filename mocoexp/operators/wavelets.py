@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import pywt
 import torch
@@ -26,14 +27,14 @@ class Wavelets:
             raise InputError(f"{name!r} is no orthogonal wavelet. Try haar, db2, db4 or sym4.")
         self.name, self.n_axes = name, len(matrix)
         shortest = max(4, pywt.Wavelet(name).dec_len)
-        self._levels: list[tuple[tuple[slice, ...], list[int]]] = []
+        self._levels: list[tuple[tuple[Any, ...], list[int]]] = []
         sizes = list(matrix)
         for _ in range(levels):
             axes = [axis for axis in range(-len(sizes), 0) if sizes[axis] >= shortest]
-            self._levels.append((tuple(map(slice, sizes)), axes))
+            self._levels.append(((..., *map(slice, sizes)), axes))
             for axis in axes:
                 sizes[axis] -= sizes[axis] // 2
-        self.coarse = (..., *map(slice, sizes))
+        self.coarse: tuple[Any, ...] = (..., *map(slice, sizes))
 
     def forward(self, images: Tensor) -> Tensor:
         return self._transform(images, inverse=False)
@@ -48,12 +49,12 @@ class Wavelets:
             return torch.complex(parts[0], parts[1])
         values = values.clone()
         for corner, axes in self._levels[:: -1 if inverse else 1]:
-            band = values[(..., *corner)]
+            band = values[corner]
             for axis in axes:
                 weights = _analysis(self.name, band.shape[axis]).to(values.device, values.dtype)
                 band = apply_along(weights.T if inverse else weights, band, axis)
             if axes:
-                values[(..., *corner)] = band
+                values[corner] = band
         return values
 
 

@@ -123,10 +123,10 @@ class Acquisition:
 
     def readouts(self, index: Index) -> Samples:
         """Groups of readouts, from (B, R) or (R,) numbers. -1 pads a group with zero weight."""
-        index = torch.atleast_2d(torch.as_tensor(index, device="cpu"))
-        is_real = index >= 0
-        times = ((index + 0.5) * is_real).sum(1) / is_real.sum(1).clamp(min=1)
-        return self._gather(index, times / self.readouts_per_frame)
+        rows = torch.atleast_2d(torch.as_tensor(index, device="cpu"))
+        is_real = rows >= 0
+        times = ((rows + 0.5) * is_real).sum(1) / is_real.sum(1).clamp(min=1)
+        return self._gather(rows, times / self.readouts_per_frame)
 
     def frames(self, index: Index, steps_per_frame: int = 1) -> Samples:
         """The (B,) time steps `index`, when each frame is split into `steps_per_frame`."""

@@ -29,7 +29,8 @@ def bin_readouts(
     kept = position[is_kept]
     shares = np.ones(bins) if isinstance(bins, int) else np.array(bins, float)
     by_count = np.quantile(kept, np.cumsum(shares)[:-1] / shares.sum())
-    by_width = np.linspace(*np.quantile(kept, [0.02, 0.98]), len(shares) + 1)[1:-1]
+    lowest, highest = np.quantile(kept, [0.02, 0.98])
+    by_width = np.linspace(lowest, highest, len(shares) + 1)[1:-1]
     states = np.full(len(position), REJECTED)
     edges = (1 - even_width) * by_count + even_width * by_width
     states[is_kept] = np.unique(np.searchsorted(edges, kept), return_inverse=True)[1]

@@ -173,7 +173,7 @@ def _main_pose(
     rest = channels[troughs]
     nearest = troughs[np.abs(tops[:, None] - troughs).argmin(1)]
     swing = np.median(channels[tops] - channels[nearest], 0)
-    depth = max(np.linalg.norm(swing), 1e-30)
+    depth = max(float(np.linalg.norm(swing)), 1e-30)
     # An exhalation that is less complete than the last moves the channels along the swing.
     shifts = np.diff(rest, axis=0)
     along = np.clip(shifts @ swing / depth**2, -0.5, 0.5)

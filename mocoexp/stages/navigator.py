@@ -80,8 +80,8 @@ class NavigatorStage(Stage):
         data = self.data
         if data.states is not None:
             log.info("The scan was saved binned, so its own bins are the states.")
-            states = data.states.long()
-            self.breathing = Breathing(states.float(), states, torch.arange(data.n_frames))
+            saved = data.states.long()
+            self.breathing = Breathing(saved.float(), saved, torch.arange(data.n_frames))
             return
         if self.source == "time":
             ramp = np.linspace(0, 1, data.n_readouts)

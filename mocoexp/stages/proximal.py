@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from numbers import Integral
 
 import torch
@@ -99,11 +98,15 @@ class ProximalStage(Stage):
         return shrunk.roll((-shift).tolist(), axes)
 
     @torch.no_grad()
+    def on_train_start(self) -> None:
+        if self.eigenvalue == 0:
+            self._begin()
+        self._step = 1 / float(self.eigenvalue)
+
+    @torch.no_grad()
     def training_step(self, batch: Tensor, index: int) -> None:
         images, ahead, *data_dual = torch.view_as_complex(self.iterates)
         count = self._count = self.current_epoch * self.n_items + index
-        if count == 0:
-            self._begin()
         gradient, loss = self.gradient_and_loss(ahead)
         step = self._step
         if self.solver == "fista":
@@ -118,11 +121,6 @@ class ProximalStage(Stage):
         images.copy_(updated)
         if index == self.n_items - 1:
             self.record(data=loss, **self.penalty_values())
-
-    @cached_property
-    def _step(self) -> float:
-        """Read from the device once."""
-        return 1 / float(self.eigenvalue)
 
     def _begin(self) -> None:
         torch.view_as_complex(self.iterates)[:2] = self.start()

@@ -51,7 +51,7 @@ def test_a_late_and_inverted_belt_is_put_right(scan, navigate):
 
 
 def test_bins_take_their_shares_from_exhalation_up(scan, navigate):
-    breathing = navigate(scan, bins=[2, 1, 1], even_width=0).breathing
+    breathing = navigate(scan, by="amplitude", bins=[2, 1, 1], even_width=0).breathing
     assert breathing.memberships().mean(1).tolist() == pytest.approx([0.5, 0.25, 0.25], abs=0.01)
     depths = [scan.truth.breathing[breathing.readouts_of(state)].mean() for state in range(3)]
     assert depths == sorted(depths)
@@ -60,10 +60,20 @@ def test_bins_take_their_shares_from_exhalation_up(scan, navigate):
 
 
 def test_phase_bins_tell_inhaling_from_exhaling(scan, navigate):
-    breathing = navigate(scan, bins=4, by="phase").breathing
+    breathing = navigate(scan, bins=4, by="phase", even_width=0).breathing
     depth, slope = scan.truth.breathing, np.gradient(scan.truth.breathing)
     assert np.argmin([depth[breathing.readouts_of(state)].mean() for state in range(4)]) == 0
     assert slope[breathing.readouts_of(1)].mean() > 0 > slope[breathing.readouts_of(3)].mean()
+
+
+def test_a_loop_runs_in_and_out_through_the_amplitudes(scan, navigate):
+    breathing = navigate(scan, bins=3, by="loop").breathing
+    depth, slope = scan.truth.breathing, np.gradient(scan.truth.breathing)
+    depths = [depth[breathing.readouts_of(state)].mean() for state in range(breathing.n_states)]
+    assert (len(depths), np.argmin(depths), np.argmax(depths)) == (4, 0, 2)
+    assert slope[breathing.readouts_of(1)].mean() > 0 > slope[breathing.readouts_of(3)].mean()
+    middles = breathing.state_of_readout.reshape(60, -1)[:, len(depth) // 120]
+    assert (breathing.state_of_frame == middles).float().mean() > 0.85
 
 
 def test_soft_gates_fall_with_depth(scan, navigate):

@@ -31,8 +31,8 @@ class GeneralisedVariation(Regulariser):
         """An upper bound, which tightens with `iterations`."""
         parts = _as_parts(values)
         gradient = forward_differences(parts, n_axes)
-        typical = float(_size(gradient.detach()).mean())
-        _, slopes = self._solve(parts.detach(), n_axes, max(typical, 1e-12), is_fixed=True)
+        typical = _size(gradient.detach()).mean()
+        _, slopes = self._solve(parts.detach(), n_axes, typical, is_fixed=True)
         second = _size(symmetrised_gradient(slopes)).mean()
         return (_size(gradient - slopes).mean() + self.ratio * second).minimum(
             _size(gradient).mean()
@@ -46,7 +46,7 @@ class GeneralisedVariation(Regulariser):
 
     @torch.no_grad()
     def _solve(
-        self, target: Tensor, n_axes: int, bound: float, is_fixed: bool
+        self, target: Tensor, n_axes: int, bound: float | Tensor, is_fixed: bool
     ) -> tuple[Tensor, Tensor]:
         """The x and w that minimise ‖x - target‖² / 2 + bound x TGV; or w alone, with x fixed."""
         primal_step = 0.2
