@@ -155,7 +155,7 @@ class GeneratedFields(FittedMotion, kind="generated_fields"):
         mixing = breathing_axes(latents, self._metric())
         fields = self.with_latents((latents - centre) @ mixing, self.steps_per_frame)
         spread = self.generator.spread
-        fields.generator.offset += torch.tensordot(centre.to(spread), spread, 1)
+        fields.generator.offset.add_(torch.tensordot(centre.to(spread), spread, 1))
         fields.generator.spread.copy_(torch.tensordot(mixing.inverse().to(spread), spread, 1))
         return fields
 
