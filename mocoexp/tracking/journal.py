@@ -22,7 +22,7 @@ from mocoexp.data.writers.movie import write_movie
 from mocoexp.models.movie import Movie
 from mocoexp.models.result import Result
 from mocoexp.tracking.base import RunInfo, Tracker
-from mocoexp.tracking.pictures import draw_curves, movie_frames, snapshots
+from mocoexp.tracking.pictures import draw_curves, draw_lines, movie_frames, snapshots
 
 HISTORY = "history.json"
 Epochs = list[dict[str, float]]
@@ -65,6 +65,9 @@ class Journal:
                 self._tell("picture", stage, path.stem.split("-")[1], len(history["epochs"]), path)
         for title, lines in history["curves"].items():
             self._tell("curves", stage, title, lines)
+            if self.pictures:
+                path = self.folder / "snapshots" / f"{stage}-{_file_name(title)}.png"
+                draw_lines(title, lines, path)
         self.write_curves()
 
     def add_result(self, result: Result, findings: Findings) -> None:
@@ -72,8 +75,7 @@ class Journal:
             self._tell("curves", "analysis", title, {k: v.tolist() for k, v in lines.items()})
         if self.pictures:
             for title, pixels in findings.rendered_pictures().items():
-                # Titles hold the names that users gave to regions, which may not suit a file.
-                self._add_picture("analysis", re.sub(r"\W+", "_", title).strip("_"), 0, pixels)
+                self._add_picture("analysis", _file_name(title), 0, pixels)
             draw_curves(self.histories, self.folder / "curves.png")
             write_movie(self.folder / "movie.gif", movie_frames(result), result.geometry.frame_s)
             self._tell("movie", self.folder / "movie.gif")
@@ -101,7 +103,7 @@ class Journal:
                     writer.writerows((stage, epoch, *item) for item in values.items())
 
     def _add_picture(self, stage: str, name: str, epoch: int, pixels: np.ndarray) -> Path:
-        path = self.folder / "snapshots" / f"{stage}-{name[:80]}-{epoch:04d}.png"
+        path = self.folder / "snapshots" / f"{stage}-{name}-{epoch:04d}.png"
         with atomic_path(path) as temporary:
             Image.fromarray(pixels).save(temporary)
         self._tell("picture", stage, name, epoch, path)
@@ -115,3 +117,8 @@ class Journal:
         except Exception as error:
             self._tracker_works = False
             log.warning("The tracker failed, and the run goes on without it: %s", error)
+
+
+def _file_name(title: str) -> str:
+    """Titles hold the names that users gave to regions, which may not suit a file."""
+    return re.sub(r"\W+", "_", title).strip("_")[:80]

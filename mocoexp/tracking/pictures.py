@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -79,5 +79,18 @@ def draw_curves(histories: Mapping[str, list[dict[str, float]]], path: Path) -> 
             axes.set_yscale("log", nonpositive="mask")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=100)
+
+
+def draw_lines(title: str, lines: Mapping[str, Sequence[float]], path: Path) -> None:
+    """A plot that a stage gave, such as its breathing signal. NaN leaves a gap."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    axes = figure.add_subplot(title=title)
+    for label, values in lines.items():
+        axes.plot(values, marker="." if len(values) < 30 else "", linewidth=1, label=label)
+    axes.legend(fontsize="x-small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     with atomic_path(path) as temporary:
         figure.savefig(temporary, dpi=100)

@@ -119,3 +119,9 @@ def test_a_binned_set_keeps_its_bins(scan, navigate):
 def test_bad_settings_are_named(options):
     with pytest.raises(InputError, match=next(iter(options))):
         NavigatorStage(**options)
+
+
+def test_a_run_draws_its_breathing_signal(run_tiny):
+    overrides = ("method=soft_gating", "dataset.duration_s=20", "effort=0.05")
+    folder = run_tiny(*overrides, "monitor.pictures=true").folder
+    assert any(path.stat().st_size > 5000 for path in folder.glob("snapshots/navigator-*.png"))
