@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numba import njit, prange
 
@@ -38,10 +40,8 @@ def variation_and_gradient(
                 squares[column] = np.float32(1) / (size * damping)
             totals[plane] += total
     for plane in prange(n_planes):
-        next_plane, prior_plane = (
-            min(np.int64(plane) + 1, n_planes - 1),
-            max(np.int64(plane) - 1, 0),
-        )
+        next_plane = min(np.int64(plane) + 1, n_planes - 1)
+        prior_plane: Any = max(np.int64(plane) - 1, 0)
         for row in range(n_rows):
             prior_row = max(row - 1, 0)
             own = scale[plane, row]
