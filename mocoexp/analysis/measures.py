@@ -110,9 +110,8 @@ def measure_fields(study: Study, breathed_out: int, breathed_in: int | None) -> 
         ("Jacobian ventilation", jacobian, 1),
         ("Specific ventilation", specific, 0),
     ):
-        study.found.pictures[title] = views.montage(
-            np.where(study.body, values, centre), study.geometry
-        )
+        change = np.where(study.body, values - centre, 0)
+        study.found.pictures[title] = centre + views.montage(change, study.geometry)
         study.found.scales[title] = (centre, 0.4)
     if lung := study.boxes.get("lung"):
         study.record(

@@ -120,7 +120,7 @@ def join_planes(
     height = max(len(tile) for tile in tiles)
     spare = [height - len(tile) for tile in tiles]
     margins = [((rows // 2, rows - rows // 2), (0, 0)) for rows in spare]
-    return np.hstack([np.pad(*pair, mode="edge") for pair in zip(tiles, margins, strict=True)])
+    return np.hstack([np.pad(*pair) for pair in zip(tiles, margins, strict=True)])
 
 
 def resample(picture: np.ndarray, shape: Sequence[int]) -> np.ndarray:
