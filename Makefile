@@ -14,7 +14,7 @@ demo: $(INSTALLED)
 		--picture $(DEMO)/comparison.png --movie $(DEMO)/comparison.gif
 
 test: $(INSTALLED)
-	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist worksteal --durations 10
+	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile --durations 10
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -28,6 +28,14 @@ def private_folders(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="module", autouse=True)
+def cache_of_one_file(private_folders, tmp_path_factory):
+    """What a test finds in the cache must not depend on which other files ran before it."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MOCOEXP_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu"):
         import torch
@@ -71,7 +79,7 @@ def run_tiny(tmp_path):
     """`run_tiny("method=gridding", ...)` gives the Result of a run on `phantom_tiny`.
 
     Each call has a new folder unless `folder=` names one. Pictures are off, to save time, and the
-    tests of one process share a cache.
+    tests of one file share a cache.
     """
     import mocoexp
 

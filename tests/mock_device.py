@@ -5,6 +5,7 @@ still gets true numbers. As on CUDA, mixing devices or calling .numpy() fails. R
 which would stall a GPU, are counted. What this cannot show is a missing or faulty CUDA kernel.
 """
 
+import sys
 import traceback
 from contextlib import contextmanager
 from unittest.mock import patch
@@ -92,6 +93,15 @@ def _on_storage(like, storage):
     return tensor
 
 
+def _forget_cached_tensors():
+    """Plain meta tensors, which other tests leave in caches, have no numbers behind them."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith("mocoexp."):
+            for value in vars(module).values():
+                if hasattr(value, "cache_clear"):
+                    value.cache_clear()
+
+
 @contextmanager
 def mock_device():
     """Within it, DEVICE works. Gives the mode, whose `host_reads` lists source lines."""
@@ -107,6 +117,7 @@ def mock_device():
     def new_tensor(self, values, dtype=None):
         return torch.tensor(values, dtype=dtype or self.dtype, device=self.device)
 
+    _forget_cached_tensors()
     with (
         patch.object(torch, "tensor", by_way_of_the_host(torch.tensor)),
         patch.object(torch, "as_tensor", by_way_of_the_host(torch.as_tensor)),

@@ -143,6 +143,10 @@ class Job:
         for step in self.steps:
             entry = self._obtain(step.name, partial(self._fit, step, data, journal))
             journal.add_stage(step.name, entry.folder, entry.reused)
+            if journal.pictures and "movie" in step.gives and not any(entry.folder.glob("*.png")):
+                # The run that fitted this stage had its pictures off.
+                movie, epoch = read_output(entry.folder, "movie"), len(journal.histories[step.name])
+                journal.add_snapshots(step.name, epoch, movie, data.geometry)
             for file in entry.folder.glob(f"{FILES}/*"):
                 with atomic_path(self.folder.path / file.name) as temporary:
                     shutil.copyfile(file, temporary)

@@ -177,3 +177,11 @@ def test_without_a_folder_equal_settings_meet_in_one(toy_options, command, tmp_p
     assert "already finished" in command(*toy_options, "effort=1", "export=[frames]")[1]
     assert command(*toy_options, "effort=0.1")[0] == 0
     assert len(list(tmp_path.glob("outputs/toy-*"))) == 2
+
+
+def test_a_stage_fitted_without_pictures_gets_them_when_reused(run_tiny, tmp_path):
+    overrides = ("method=gridding", f"cache_dir={tmp_path / 'cache'}")
+    run_tiny(*overrides)
+    folder = run_tiny(*overrides, "monitor.pictures=true").folder
+    assert json.loads((folder / "run.json").read_text())["computed"] == []
+    assert list(folder.glob("snapshots/gridding-image-*.png"))
