@@ -18,9 +18,10 @@ EVERY_EPOCH = ["monitor.checkpoint_s=0", "cache_dir=null"]
 
 @pytest.fixture
 def check_resumes(run_toy, tmp_path):
-    def check(message):
+    def check(message, whole_folder=None):
         identity = json.loads((tmp_path / "out" / "run.json").read_text())["id"]
-        resumed, whole = run_toy(*EVERY_EPOCH, folder=tmp_path / "out"), run_toy(*EVERY_EPOCH)
+        resumed = run_toy(*EVERY_EPOCH, folder=tmp_path / "out")
+        whole = run_toy(*EVERY_EPOCH, folder=whole_folder)
         assert message in (resumed.folder / "run.log").read_text()
         np.testing.assert_allclose(resumed[0], whole[0], atol=1e-6)
         curves = [(run.folder / "curves.csv").read_text() for run in (resumed, whole)]
@@ -36,12 +37,18 @@ def arguments(toy_options, tmp_path):
     return [*toy_options, *EVERY_EPOCH, f"hydra.run.dir={tmp_path / 'out'}"]
 
 
-def test_resumes_after_sigkill(arguments, check_resumes, monkeypatch):
+def test_resumes_after_sigkill(arguments, check_resumes, monkeypatch, tmp_path):
+    # All fits run in fresh processes: one that has run other tests may round differently.
+    program, whole = [sys.executable, "-m", "mocoexp"], tmp_path / "whole"
+    subprocess.run([*program, *arguments[:-1], f"hydra.run.dir={whole}"], check=True)
     with monkeypatch.context() as patch:
         patch.setenv("TOY_TROUBLE", "kill@4")
-        killed = subprocess.run([sys.executable, "-m", "mocoexp", *arguments])
+        killed = subprocess.run([*program, *arguments])
     assert killed.returncode == -signal.SIGKILL
-    check_resumes("fit: resuming after epoch 3")
+    identity = json.loads((tmp_path / "out" / "run.json").read_text())["id"]
+    subprocess.run([*program, *arguments], check=True)
+    assert json.loads((tmp_path / "out" / "run.json").read_text())["id"] == identity
+    check_resumes("fit: resuming after epoch 3", whole)
 
 
 @pytest.fixture
