@@ -13,18 +13,19 @@ from typing import Any
 
 from numba import njit, prange
 
-from mocoexp.operators.kernels.lanewise import LANES, at, inlined, load_up_to, store_up_to
+from mocoexp.operators.kernels.compiling import bare
+from mocoexp.operators.kernels.lanewise import LANES, at, load_up_to, store_up_to
 from mocoexp.operators.kernels.simd import broadcast, fma, join, load, pack, swap_pairs, total
 
 
-@inlined
+@bare
 def _alternating(value: float) -> Any:
     """(-value, value, ...): times swapped pairs, it multiplies complex numbers by i * value."""
     four = pack((-value, value, -value, value))
     return join(join(four, four), join(four, four))
 
 
-@inlined
+@bare
 def _patch(images: Any, spatial: Any, strides: Any, image: int, x: int, block: Any) -> Any:
     """Where a block meets plane x: its offsets in `images` and `spatial`, its rows and length."""
     number, a, b, c = block
@@ -35,14 +36,14 @@ def _patch(images: Any, spatial: Any, strides: Any, image: int, x: int, block: A
     return in_image, in_spatial, min(height, n_y - b * strides[1]), min(width, n_z - c * strides[2])
 
 
-@inlined
+@bare
 def _covering(x: int, spatial: Any, strides: Any) -> Any:
     """The blocks along the first axis that cover plane x, as a start and a stop."""
     first = max(0, (x - spatial.shape[5]) // strides[0] + 1)
     return first, min(x // strides[0] + 1, spatial.shape[2])
 
 
-@inlined
+@bare
 def _add_patch(
     images: Any, spatial: Any, windows: Any, patch: Any, block: Any, real: float, imaginary: float
 ) -> None:
@@ -89,7 +90,7 @@ def add(images: Any, spatial: Any, weights: Any, windows: Any, strides: Any) -> 
         _add_plane(images, spatial, weights, windows, strides, int(plane // n_x), int(plane % n_x))
 
 
-@inlined
+@bare
 def _sweep_patch(
     images: Any, spatial: Any, updated: Any, windows: Any, patch: Any, block: Any, step: Any
 ) -> Any:

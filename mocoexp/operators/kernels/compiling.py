@@ -1,4 +1,4 @@
-"""How the Fourier kernels are compiled: once per install, and without checks in their loops."""
+"""How the kernels are compiled: once per install, and without checks in their loops."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +10,9 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 _CALLED_BY_KERNELS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 inlined: Decorator = numba.njit(error_model="numpy", forceinline=True, **_CALLED_BY_KERNELS)
+# Inlined without numba's runtime, so that arrays pass between them with no reference counting.
+BARE: Any = {"forceinline": True, "_nrt": False}
+bare: Decorator = numba.njit(error_model="numpy", no_cpython_wrapper=True, **BARE)
 inner: Decorator = numba.njit(error_model="numpy", cache=True, **_CALLED_BY_KERNELS)
 serial: Decorator = numba.njit(error_model="numpy", cache=True, nogil=True)
 threaded: Decorator = numba.njit(error_model="numpy", cache=True, nogil=True, parallel=True)

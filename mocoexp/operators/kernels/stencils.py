@@ -20,13 +20,12 @@ import numpy as np
 from numba import njit
 from numba.extending import overload
 
+from mocoexp.operators.kernels.compiling import BARE, bare
 from mocoexp.operators.kernels.lanewise import (
-    INLINED,
     LANES,
     add_pairs,
     append_index,
     floor,
-    inlined,
     interleave,
     where_less,
 )
@@ -46,7 +45,7 @@ def new_table(rows: Any) -> Any:
     return table
 
 
-@inlined
+@bare
 def _control_rows(rows: Any, places: Any, x: int, y: int) -> Any:
     """The offset of a row's first control row, the steps to the others, and their shares."""
     _, _, n_x, n_y, length = rows.shape
@@ -58,7 +57,7 @@ def _control_rows(rows: Any, places: Any, x: int, y: int) -> Any:
     return (low_x * n_y + low_y) * length, step_x, step_y, shares[0], shares[1]
 
 
-@inlined
+@bare
 def _write_axis(table: Any, offset: int, index: Any, size: int, taps: Any, slopes: bool) -> Any:
     """Write the weights and slopes around LANES voxel indices, and return their first taps."""
     start = floor(index) - (len(taps) // 2 - 1)
@@ -84,7 +83,7 @@ def _write_axis(table: Any, offset: int, index: Any, size: int, taps: Any, slope
     return start
 
 
-@inlined
+@bare
 def _group_by_voxel(table: Any, offset: int, taps: Any) -> None:
     first, second = load(table, offset, LANES), load(table, offset + LANES, LANES)
     if len(taps) == 2:
@@ -95,7 +94,7 @@ def _group_by_voxel(table: Any, offset: int, taps: Any) -> None:
         store(table, offset, interleave(even, odd))
 
 
-@inlined
+@bare
 def write_stencils(
     table: Any, rows: Any, places: Any, shape: Any, where: Any, taps: Any, slopes: bool
 ) -> None:
@@ -131,14 +130,14 @@ def _voxel_sums(table: Any, offset: int, taps: Any) -> Any:
     """For each of LANES voxels, the sum of its 2 * len(taps) products."""
 
 
-@overload(_voxel_sums, jit_options=INLINED)
+@overload(_voxel_sums, jit_options=BARE)
 def _choose_voxel_sums(table, offset, taps):  # type: ignore[no-untyped-def]
     if len(taps) == 2:
         return lambda table, offset, taps: add_pairs(add_pairs(load(table, offset, 64)))
     return lambda table, offset, taps: add_pairs(add_pairs(add_pairs(load(table, offset, 128))))
 
 
-@inlined
+@bare
 def add_to_rows(
     table: Any, rows: Any, places: Any, shape: Any, where: Any, taps: Any, gradient: Any, shift: int
 ) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from numba import njit, prange
 from numba.extending import overload
 
-from mocoexp.operators.kernels.lanewise import INLINED, as_integer, at, inlined
+from mocoexp.operators.kernels.compiling import BARE, bare
+from mocoexp.operators.kernels.lanewise import as_integer, at
 from mocoexp.operators.kernels.simd import fma, fold, join, load, part, store, twice
 from mocoexp.operators.kernels.stencils import (
     AXIS,
@@ -40,19 +41,19 @@ def _repeated(values: Any, offset: int, taps: Any) -> Any:
     """One complex value, once for each tap of a row."""
 
 
-@overload(_load_taps, jit_options=INLINED)
+@overload(_load_taps, jit_options=BARE)
 def _choose_load_taps(array, offset, taps):  # type: ignore[no-untyped-def]
     width = 2 * len(taps)
     return lambda array, offset, taps: load(array, offset, width)
 
 
-@overload(_along_row, jit_options=INLINED)
+@overload(_along_row, jit_options=BARE)
 def _choose_along_row(table, offset, taps):  # type: ignore[no-untyped-def]
     width = len(taps)
     return lambda table, offset, taps: twice(load(table, offset, width))
 
 
-@overload(_repeated, jit_options=INLINED)
+@overload(_repeated, jit_options=BARE)
 def _choose_repeated(values, offset, taps):  # type: ignore[no-untyped-def]
     width = 2 * len(taps)
 
@@ -63,7 +64,7 @@ def _choose_repeated(values, offset, taps):  # type: ignore[no-untyped-def]
     return repeated
 
 
-@inlined
+@bare
 def _stencil(table: Any, z: int, base: int, taps: Any) -> Any:
     """Where voxel z's first and last weights are in the table, and its first tap in the images."""
     tile, voxel = (z >> 4) * TILE, z & (LANES - 1)
@@ -71,14 +72,14 @@ def _stencil(table: Any, z: int, base: int, taps: Any) -> Any:
     return tile + voxel, tile + 2 * AXIS + len(taps) * voxel, corner
 
 
-@inlined
+@bare
 def _strides(images: Any, item: int) -> Any:
     line = 2 * images.shape[3]
     plane = line * images.shape[2]
     return min(item, len(images) - 1) * images.shape[1] * plane, plane, line
 
 
-@inlined
+@bare
 def _pull_plane(
     images: Any, first: int, line: int, table: Any, weights: int, taps: Any, middle_taps: Any
 ) -> Any:
@@ -90,7 +91,7 @@ def _pull_plane(
     return value
 
 
-@inlined
+@bare
 def _pull_row(
     out: Any, target: int, table: Any, images: Any, item: int, taps: Any, middle_taps: Any
 ) -> None:
@@ -106,7 +107,7 @@ def _pull_row(
         store(out, target + 2 * z, fold(value * _along_row(table, last, taps), 2))
 
 
-@inlined
+@bare
 def _scatter_row(
     values: Any, source: int, table: Any, images: Any, item: int, taps: Any, middle_taps: Any
 ) -> None:
@@ -129,7 +130,7 @@ def _scatter_row(
                     store(images, target, fma(share, along_x[a], _load_taps(images, target, taps)))
 
 
-@inlined
+@bare
 def _differentiate_row(
     values: Any, source: int, table: Any, images: Any, item: int, taps: Any, middle_taps: Any
 ) -> None:
