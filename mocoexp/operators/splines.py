@@ -4,8 +4,13 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from mocoexp.operators.kernels.sharpening import sharpen_volume
+from mocoexp.operators.kernels.tensors import as_array, in_cpu_memory, three_axes
+from mocoexp.operators.kernels.threads import follow_torch_threads
 
 
 def spline_filter(images: Tensor, n_axes: int, power: int) -> Tensor:
@@ -16,3 +21,29 @@ def spline_filter(images: Tensor, n_axes: int, power: int) -> Tensor:
         angle = 2 * math.pi * torch.fft.fftfreq(n, device=images.device)
         response = response[..., None] * (2 + angle.cos()) / 3
     return torch.fft.ifftn(torch.fft.fftn(images, dim=axes) * response**power, dim=axes)
+
+
+def sharpen(images: Tensor, n_axes: int) -> Tensor:
+    """The filter (-1, 6, -1) / 4 along each of the last axes; it is its own adjoint.
+
+    It nearly undoes the blur of a cubic warp, and so turns voxel values into spline coefficients.
+    """
+    is_recorded = images.requires_grad and torch.is_grad_enabled()
+    if is_recorded or not (images.is_complex() and in_cpu_memory(images)):
+        return sharpen_torch(images, n_axes)
+    follow_torch_threads()
+    volumes = as_array(images).reshape(-1, *three_axes(images.shape[-n_axes:]))
+    sharper = torch.empty(volumes.shape, dtype=images.dtype)
+    for volume, out in zip(volumes, sharper.numpy(), strict=True):
+        sharpen_volume(volume.view(np.float32), out.view(np.float32), n_axes == 3)
+    return sharper.view(images.shape)
+
+
+def sharpen_torch(images: Tensor, n_axes: int) -> Tensor:
+    """`sharpen` in plain torch, for any device and for autograd."""
+    for axis in range(-n_axes, 0):
+        inner, sharper = images.shape[axis] - 1, 1.5 * images
+        sharper.narrow(axis, 1, inner).sub_(images.narrow(axis, 0, inner), alpha=0.25)
+        sharper.narrow(axis, 0, inner).sub_(images.narrow(axis, 1, inner), alpha=0.25)
+        images = sharper
+    return images

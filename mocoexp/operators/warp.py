@@ -37,19 +37,6 @@ def warp_adjoint(
     return _Adjoint.apply(values, fields.detach(), tuple(image_matrix), order)
 
 
-def sharpen(images: Tensor, n_axes: int) -> Tensor:
-    """The filter (-1, 6, -1) / 4 along each of the last axes; it is its own adjoint.
-
-    It nearly undoes the blur of a cubic warp, and so turns voxel values into spline coefficients.
-    """
-    for axis in range(-n_axes, 0):
-        inner, sharper = images.shape[axis] - 1, 1.5 * images
-        sharper.narrow(axis, 1, inner).sub_(images.narrow(axis, 0, inner), alpha=0.25)
-        sharper.narrow(axis, 0, inner).sub_(images.narrow(axis, 1, inner), alpha=0.25)
-        images = sharper
-    return images
-
-
 class _Adjoint(torch.autograd.Function):
     @staticmethod
     def forward(

@@ -1,6 +1,7 @@
+import pytest
 import torch
 
-from mocoexp.operators.splines import spline_filter
+from mocoexp.operators.splines import sharpen, sharpen_torch, spline_filter
 from mocoexp.operators.warp import warp
 
 
@@ -19,3 +20,11 @@ def test_the_filter_is_its_own_adjoint():
     torch.testing.assert_close(
         (spline_filter(x, 3, -1) * y.conj()).sum(), (x * spline_filter(y, 3, -1).conj()).sum()
     )
+
+
+@pytest.mark.parametrize(
+    ("shape", "n_axes"), [((7, 9), 2), ((3, 6, 37), 2), ((5, 6, 7), 3), ((2, 4, 1, 21), 3)]
+)
+def test_the_sharpening_kernel_equals_plain_torch(shape, n_axes):
+    images = torch.randn(shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+    torch.testing.assert_close(sharpen(images.conj(), n_axes), sharpen_torch(images.conj(), n_axes))

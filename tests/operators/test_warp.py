@@ -6,7 +6,8 @@ from scipy import ndimage
 from mocoexp.errors import InputError
 from mocoexp.operators import warp_cpu
 from mocoexp.operators.grids import positions, resize_linear
-from mocoexp.operators.warp import sharpen, warp, warp_adjoint
+from mocoexp.operators.splines import sharpen
+from mocoexp.operators.warp import warp, warp_adjoint
 from mocoexp.operators.warp_torch import warp_torch
 
 # The matrix of the images, the grid of the fields and the matrix of the output.
