@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from mocoexp.models.storage import Storable
-from mocoexp.operators.grids import resize_fourier, resize_linear
+from mocoexp.operators.fields import invert_fields
+from mocoexp.operators.grids import positions, resize_fourier, resize_linear
 from mocoexp.operators.warp import warp
 
 
@@ -116,16 +117,23 @@ class Movie(Storable, kind="movie"):
         return resize_fourier(total / self.steps_per_frame, matrix or self.matrix, reach)
 
     @torch.no_grad()
-    def displacement(self, frame: int, matrix: Sequence[int] | None = None) -> Tensor | None:
-        """(D, *matrix) at the middle of a frame, in voxels of `matrix`; None without motion."""
+    def displacement(
+        self, frame: int, matrix: Sequence[int] | None = None, inverse: bool = False
+    ) -> Tensor | None:
+        """(D, *matrix) at the middle of a frame, in voxels of `matrix`; None without motion.
+
+        inverse: the field that pulls the frame back onto the unwarped images.
+        """
         if self.motion is None:
             return None
         matrix = tuple(matrix or self.matrix)
         middle = self.times_of(frame)[
             (self.steps_per_frame - 1) // 2 : self.steps_per_frame // 2 + 1
         ]
-        field = resize_linear(self.motion(middle).mean(0), matrix)
-        return field * field.new_tensor(matrix).reshape(-1, *[1] * len(matrix))
+        field = self.motion(middle).mean(0)
+        if inverse:
+            field = invert_fields(field[None], points=positions(matrix, self.device)[None])[0]
+        return resize_linear(field, matrix) * field.new_tensor(matrix).view(-1, *[1] * len(matrix))
 
     def _no_motion(self) -> Tensor:
         n_axes = len(self.matrix)

@@ -53,9 +53,12 @@ class Result:
         motion = "without" if self.movie.motion is None else "with"
         return f"<Result: {len(self)} frames of {self.geometry.matrix}, {motion} motion>"
 
-    def displacement(self, frame: int) -> np.ndarray | None:
-        """(D, *matrix) in voxels, with frame(x) = template(x + displacement(x)); or None."""
-        field = self.movie.displacement(self._index(frame), self.geometry.matrix)
+    def displacement(self, frame: int, inverse: bool = False) -> np.ndarray | None:
+        """(D, *matrix) in voxels, with frame(x) = template(x + displacement(x)); or None.
+
+        inverse: the other way, template(x) = frame(x + displacement(x)).
+        """
+        field = self.movie.displacement(self._index(frame), self.geometry.matrix, inverse)
         return None if field is None else field.cpu().numpy()
 
     def save(self, path: str | os.PathLike[str]) -> None:

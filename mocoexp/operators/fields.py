@@ -9,24 +9,27 @@ from mocoexp.operators.grids import positions
 from mocoexp.operators.warp_torch import sample_linear, voxel_indices
 
 
+def field_at(fields: Tensor, points: Tensor) -> Tensor:
+    """The fields at (B, D, *any) points, linearly; the edge value holds outside their grid."""
+    return sample_linear(fields, voxel_indices(points, fields.shape[2:]), "border")
+
+
 def compose_fields(first: Tensor, second: Tensor) -> Tensor:
-    """The one field that warps as `first` and then `second` do, on the grid of `second`.
-
-    It is second(p) + first(p + second(p)); the edge value of `first` holds outside its grid.
-    """
-    points = positions(second.shape[2:], second.device) + second
-    return second + sample_linear(first, voxel_indices(points, first.shape[2:]), "border")
+    """The one field that warps as `first` and then `second` do, on the grid of `second`."""
+    return second + field_at(first, positions(second.shape[2:], second.device) + second)
 
 
-def invert_fields(fields: Tensor, iterations: int = 30) -> Tensor:
-    """The fields v on the same grid with v(p) + u(p + v(p)) = 0.
+def invert_fields(fields: Tensor, iterations: int = 30, points: Tensor | None = None) -> Tensor:
+    """The fields v with v(p) + u(p + v(p)) = 0, at (B, D, *any) points or on the same grid.
 
     Half steps of the fixed-point iteration still converge where tissue is stretched up to four
     times; full steps stop at two.
     """
-    inverse = -fields
+    if points is None:
+        points = positions(fields.shape[2:], fields.device).expand_as(fields)
+    inverse = -field_at(fields, points)
     for _ in range(iterations):
-        inverse = inverse - compose_fields(fields, inverse) / 2
+        inverse = (inverse - field_at(fields, points + inverse)) / 2
     return inverse
 
 

@@ -4,8 +4,10 @@ import h5py
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 import mocoexp
+from mocoexp.analysis.deformation import inverse_errors
 from mocoexp.data.geometry import Geometry
 from mocoexp.models.states import StateFields
 
@@ -28,8 +30,24 @@ def check(result):
     assert result.geometry == shifting_dot().geometry
     assert result[0][2, 3] == pytest.approx(2j) and result[-1][1, 3] == pytest.approx(2j, abs=1e-5)
     np.testing.assert_allclose(result.displacement(1)[:, 2, 2], [1, 0], atol=1e-6)
+    np.testing.assert_allclose(result.displacement(1, inverse=True)[:, 2, 2], [-1, 0], atol=1e-6)
     with pytest.raises(IndexError):
         result[2]
+
+
+def test_the_inverse_error_is_that_of_the_inverse_that_users_get():
+    fields = 0.012 * torch.randn(1, 2, 9, 8, generator=torch.Generator().manual_seed(0))
+    image = mocoexp.StaticImage(torch.zeros(27, 32, dtype=torch.complex64))
+    movie = mocoexp.Movie(1, image, StateFields(fields, torch.arange(1)))
+    result = mocoexp.Result(movie, Geometry((27, 32), 1))
+    inside = np.pad(np.ones((7, 6), bool), 1)
+    starts = np.mgrid[1:27:3, 0:32:4][:, inside]
+    there = result.displacement(0)[:, starts[0], starts[1]]
+    inverse = result.displacement(0, inverse=True)
+    back = [ndimage.map_coordinates(part, starts + there, order=1) for part in inverse]
+    misses = np.linalg.norm(there + back, axis=0)
+    np.testing.assert_allclose(inverse_errors(fields, (27, 32), inside), misses, atol=1e-5)
+    assert 0.01 < misses.mean() < 0.3 * np.linalg.norm(there, axis=0).mean()
 
 
 def test_a_result_survives_its_file(tmp_path):
