@@ -45,14 +45,17 @@ def locate(node: Mapping[str, Any], where: str) -> Callable[..., Any]:
 def check_node(node: Mapping[str, Any], where: str) -> None:
     """Check the arguments of a node's target, and of every target below it."""
     locate(node, where)
-    for key, part in _targets(node, where):
-        arguments = {name: value for name, value in part.items() if not name.startswith("_")}
-        check_arguments(locate(part, key), arguments, key)
+    for key, part in targets_in(node, where):
+        check_arguments(locate(part, key), arguments_of(part), key)
+
+
+def arguments_of(node: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in node.items() if not name.startswith("_")}
 
 
 def modules_of(node: Mapping[str, Any]) -> list[str]:
     """The modules that define a node's targets."""
-    return [locate(part, key).__module__ for key, part in _targets(node, "")]
+    return [locate(part, key).__module__ for key, part in targets_in(node, "")]
 
 
 def check_arguments(target: Callable[..., Any], arguments: Mapping[str, Any], where: str) -> None:
@@ -65,9 +68,16 @@ def check_arguments(target: Callable[..., Any], arguments: Mapping[str, Any], wh
         if name not in parameters:
             if not takes_any:
                 raise InputError(f"There is no key {where}.{name}. Use: {', '.join(parameters)}.")
-        elif not any(_targets(value, "")) and not _fits(value, *parameters[name]):
-            expected = inspect.formatannotation(parameters[name][0].annotation).strip("'\"")
-            raise InputError(f"{where}.{name} must be of type {expected}, not {value!r}.")
+        else:
+            parameter, module = parameters[name]
+            check_type(value, parameter, vars(sys.modules.get(module, typing)), where)
+
+
+def check_type(value: Any, parameter: inspect.Parameter, names: dict[str, Any], where: str) -> None:
+    """Refuse a plain value that the parameter's annotation, read with these `names`, rules out."""
+    if not any(targets_in(value, "")) and not _fits(value, parameter, names):
+        expected = inspect.formatannotation(parameter.annotation).strip("'\"")
+        raise InputError(f"{where}.{parameter.name} must be of type {expected}, not {value!r}.")
 
 
 def _parameters(
@@ -94,12 +104,12 @@ def _parameters(
     return found, True
 
 
-def _fits(value: Any, parameter: inspect.Parameter, module: str) -> bool:
+def _fits(value: Any, parameter: inspect.Parameter, names: dict[str, Any]) -> bool:
     if parameter.annotation is parameter.empty or (value is None and parameter.default is None):
         return True
     holder = SimpleNamespace(__annotations__={"value": parameter.annotation})
     try:
-        hints = typing.get_type_hints(holder, vars(sys.modules[module]))
+        hints = typing.get_type_hints(holder, names)
         adapter = pydantic.TypeAdapter(hints["value"])
     except (NameError, TypeError, KeyError, AttributeError, pydantic.PydanticUserError):
         # The annotation names a class, so a plain value is left for the constructor to judge.
@@ -112,12 +122,13 @@ def _fits(value: Any, parameter: inspect.Parameter, module: str) -> bool:
     return True
 
 
-def _targets(node: Any, where: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
+def targets_in(node: Any, where: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """Each node with a `_target_`, at any depth, with its key."""
     if isinstance(node, Mapping):
         if "_target_" in node:
             yield where, node
         for key, value in node.items():
-            yield from _targets(value, f"{where}.{key}")
+            yield from targets_in(value, f"{where}.{key}")
     elif isinstance(node, list):
         for index, value in enumerate(node):
-            yield from _targets(value, f"{where}.{index}")
+            yield from targets_in(value, f"{where}.{index}")

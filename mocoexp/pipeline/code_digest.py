@@ -26,7 +26,7 @@ def code_digest(modules: Iterable[str]) -> str:
     Code without a file, as in a notebook, gives a new digest each time, so it is never reused.
     """
     pending = [name for name in modules if name.partition(".")[0] not in LIBRARIES]
-    if not all(name in sys.builtin_module_names or _source_of(name) for name in pending):
+    if not all(name in sys.builtin_module_names or source_of(name) for name in pending):
         return secrets.token_hex(16)
     packages = {name.partition(".")[0] for name in pending} | {"mocoexp"}
     seen: set[str] = set()
@@ -39,7 +39,7 @@ def code_digest(modules: Iterable[str]) -> str:
         package = name.partition(".")[0]
         if package in sys.stdlib_module_names or package in LIBRARIES:
             continue
-        path = _source_of(name)
+        path = source_of(name)
         if path is None or not (package in packages or _is_editable(path)):
             continue
         # A file that changed under a running process may match neither version in memory.
@@ -58,7 +58,7 @@ def _is_editable(path: Path) -> bool:
     return not {"site-packages", "dist-packages"} & set(path.parts)
 
 
-def _source_of(name: str) -> Path | None:
+def source_of(name: str) -> Path | None:
     """A module's source file, found without running it; None if `name` is no such module."""
     package, *inner = name.split(".")
     if package == "__main__":

@@ -75,9 +75,11 @@ def run_settings(
             run_folder.refuse_other_run(settings)
 
         from mocoexp.pipeline.dataset import Dataset
+        from mocoexp.pipeline.early_types import check_stage_types
         from mocoexp.pipeline.export import check_formats
 
         check_formats(settings["export"])
+        check_stage_types(settings)
         dataset = Dataset(settings)
         if input_hash not in (None, dataset.input_hash):
             raise InputError(

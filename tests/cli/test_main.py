@@ -57,7 +57,15 @@ def test_help_and_config_errors_do_not_wait_for_torch(tmp_path):
     script = """
 import sys
 from mocoexp.cli.main import main
-for arguments in ["--help"], ["efort=1"], ["effort=0"], ["dataset=file", "dataset.path=none"]:
+for arguments in (
+    ["--help"],
+    ["efort=1"],
+    ["effort=0"],
+    ["dataset=file", "dataset.path=none"],
+    ["stage.images.order=cubic"],
+    ["stage.forward_fields.motion.control_points=1.5"],
+    ["regulariser.field.rounding=soft"],
+):
     try:
         main(arguments)
     except SystemExit as stop:

@@ -6,6 +6,7 @@ from omegaconf import OmegaConf
 from mocoexp.pipeline.building import modules_of
 from mocoexp.pipeline.combinations import KeyFilter, expand
 from mocoexp.pipeline.composing import CONF, Composer, resolve
+from mocoexp.pipeline.early_types import check_stage_types
 from mocoexp.pipeline.plan import plan_steps
 from mocoexp.pipeline.settings import check_values, flatten
 
@@ -57,6 +58,7 @@ def test_every_method_has_a_sound_plan_also_as_published(method):
     published = settings_of(Composer().compose([f"method={method}", "experiment=published"]))
     for settings in (ours, published):
         assert settings["method"]["name"] == method
+        check_stage_types(settings)
         assert any("movie" in step.gives for step in plan_steps(settings))
     has_file = (CONF / "published" / f"{method}.yaml").exists()
     assert (flatten(published) != flatten(ours)) == has_file
