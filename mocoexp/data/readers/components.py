@@ -28,8 +28,10 @@ def component_peaks(trajectory: np.ndarray) -> np.ndarray:
 def choose_components(raw: Raw, options: Options, notes: list[str]) -> tuple[int, ...]:
     """Leave only checked coordinates in `raw.trajectory`, and say which components they were."""
     points = raw.trajectory
-    _check_finite(points, raw.weights)
     peaks = component_peaks(points)
+    if not np.isfinite(peaks).all():
+        _zero_unweighted_faults(points, raw.weights)
+        peaks = component_peaks(points)
     if not peaks.any():
         raise InputError("The trajectory is all zeros. Check dataset.trajectory.")
     kept = list(range(points.shape[2]))
@@ -62,9 +64,7 @@ def choose_components(raw: Raw, options: Options, notes: list[str]) -> tuple[int
     return tuple(kept)
 
 
-def _check_finite(points: np.ndarray, weights: np.ndarray | None) -> None:
-    if np.isfinite(points.min()) and np.isfinite(points.max()):
-        return
+def _zero_unweighted_faults(points: np.ndarray, weights: np.ndarray | None) -> None:
     bad = ~np.isfinite(points).all(2)
     points[bad] = 0
     if weights is not None:
@@ -107,7 +107,7 @@ def _check_reach(points: np.ndarray, weights: np.ndarray | None) -> None:
             f"The trajectory holds absurd coordinates: it reaches {peaks.max():.3g}, which fits no "
             "unit. Check dataset.trajectory."
         )
-    if points.min() >= 0 and len(points) > 2:
+    if points[:64].min() >= 0 and points.min() >= 0 and len(points) > 2:
         raise InputError(
             "The trajectory is never negative, so its centre is not at 0. Subtract the centre of "
             "k-space from it, or check dataset.trajectory."
