@@ -14,7 +14,11 @@ from mocoexp.pipeline.composing import Composer, parse, plain_errors
 _BEFORE_AN_OVERRIDE = re.compile(r"\s+(?=[+~]*[\w./@]+=)")
 
 
-def expand(overrides: Sequence[str], listed: Sequence[str | Sequence[str]]) -> list[list[str]]:
+def expand(
+    overrides: Sequence[str],
+    listed: Sequence[str | Sequence[str]],
+    composer: Composer | None = None,
+) -> list[list[str]]:
     """The grid of `overrides`, once for each listed combination, whose own values win."""
     jobs = []
     for entry in listed or [[]]:
@@ -24,11 +28,15 @@ def expand(overrides: Sequence[str], listed: Sequence[str | Sequence[str]]) -> l
                 f"search.combinations holds {entry!r}. Each entry is a string of overrides, "
                 "such as 'method=extreme_mri effort=2'."
             )
-        parsed = parse([*overrides, *filter(None, own)])
+        parsed = parse([*overrides, *filter(None, own)], composer.loader if composer else None)
         if ranges := [item.input_line for item in parsed if item.is_interval_sweep()]:
             raise InputError(f"{ranges[0]} is no list of values. Add search=optuna to search it.")
         with plain_errors():
-            jobs += BasicSweeper.split_arguments(parsed, None)[0]
+            grid = BasicSweeper.split_arguments(parsed, None)[0]
+            if not grid:
+                empty = (x for x in parsed if x.is_sweep_override() and not [*x.sweep_iterator()])
+                raise InputError(f"{next(empty).input_line} gives no values to sweep over.")
+        jobs += grid
     return jobs
 
 

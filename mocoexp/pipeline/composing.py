@@ -88,9 +88,10 @@ class Composer:
         return InputError(f"There is no key {key}. {hint}\nTo add a new key, write +{key}=VALUE.")
 
 
-def parse(overrides: Sequence[str]) -> list[Override]:
+def parse(overrides: Sequence[str], loader: ConfigLoaderImpl | None = None) -> list[Override]:
+    """The values of a `glob(...)` can be listed only with a `loader`."""
     with plain_errors():
-        return OverridesParser.create().parse_overrides([*overrides])
+        return OverridesParser.create(loader).parse_overrides([*overrides])
 
 
 def resolve(config: DictConfig) -> Settings:

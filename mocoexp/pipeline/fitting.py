@@ -18,6 +18,7 @@ import h5py
 import psutil
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from mocoexp.data.writers.hdf5 import create_hdf5
 from mocoexp.errors import DivergedError, InputError
@@ -125,7 +126,7 @@ def _train(
     }
     options |= processes.trainer_arguments(stage.shares_items, AtomicCheckpoints())
     stage.data.to(processes.device)
-    with _lightning_kept_in_place() as signals:
+    with _lightning_kept_in_place() as signals, _refusals_explained(order):
         trainer = pl.Trainer(
             max_epochs=stage.epochs,
             callbacks=[signals, *order.step.make_callbacks(), *observers, checkpoints],
@@ -177,6 +178,20 @@ class _OwnSignals(pl.Callback):
             for kind, handler in self.handlers.items():
                 if handler is not None:
                     signal.signal(kind, handler)
+
+
+@contextmanager
+def _refusals_explained(order: Order) -> Iterator[None]:
+    """Lightning judges some of its options only once it has the stage."""
+    try:
+        yield
+    except MisconfigurationException as error:
+        if not order.trainer_options:
+            raise
+        keys = ", ".join(f"trainer.{key}" for key in order.trainer_options)
+        raise InputError(
+            f"Lightning refuses the stage {order.step.name}. Check {keys}.\n{error}"
+        ) from error
 
 
 @contextmanager

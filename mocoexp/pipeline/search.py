@@ -39,7 +39,8 @@ log = logging.getLogger(__name__)
 def search(sweep: Sweep) -> None:
     """Run trials until the study in the sweep's folder has `search.n_trials` that have ended."""
     options = sweep.config.search
-    overrides = {item.get_key_element(): item for item in parse(sweep.overrides)}
+    parsed = parse(sweep.overrides, sweep.composer.loader)
+    overrides = {item.get_key_element(): item for item in parsed}
     space = {
         key: _distribution(item) for key, item in overrides.items() if item.is_sweep_override()
     }

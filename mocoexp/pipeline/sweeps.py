@@ -8,7 +8,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, chdir, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from shutil import which
@@ -79,7 +79,12 @@ class Sweep:
                 listed = OmegaConf.to_container(self.config.search)["combinations"]  # type: ignore
                 if not isinstance(listed, list):
                     raise InputError("search.combinations must be a list of strings of overrides.")
-                self.launch(self.keys.apply(expand(self.overrides, listed)))
+                jobs = self.keys.apply(expand(self.overrides, listed, self.composer))
+                # Slurm limits the length of a job array.
+                size = self.config.hydra.sweeper.max_batch_size or -1
+                size = size if size > 0 else len(jobs)
+                for start in range(0, len(jobs), size):
+                    self.launch(jobs[start : start + size])
             elif kind == "optuna":
                 from mocoexp.pipeline.search import search
 
@@ -123,7 +128,7 @@ class Sweep:
             for job, number in zip(jobs, numbers, strict=True)
         ]
         log.info("Launching %d job%s in %s", len(jobs), "s" * (len(jobs) > 1), self.folder)
-        with _logging_kept():
+        with _logging_kept(), plain_errors():
             returns = launcher.launch(lines, initial_job_idx=len(self.outcomes))
         outcomes = [_outcome_of(item) for item in returns]
         self.outcomes |= dict(zip(numbers, zip(jobs, outcomes, strict=True), strict=True))
@@ -188,12 +193,16 @@ class _Task:
         prefix = f"[{folder.name}] "
         log.info("%s%s", prefix, " ".join(overrides))
         try:
-            request = Request(resolve(config), folder, overrides, self.sweep.name, prefix)
+            # With hydra.job.chdir, paths still count from where the command was typed.
+            with chdir(hydra.runtime.cwd):
+                request = Request(resolve(config), folder, overrides, self.sweep.name, prefix)
         except InputError as error:
             return Outcome(failure=describe(error))
-        with self._share_of_machine(request) as environment:
+        # Hydra sets these in this process only, and the child may be an earlier job's.
+        variables = {name: os.environ[name] for name in hydra.job.env_set}
+        with self._share_of_machine(request) as share:
             try:
-                outcome = worker.run(request, environment, self.owner or os.getpid())
+                outcome = worker.run(request, variables | share, self.owner or os.getpid())
             except subprocess.CalledProcessError:
                 # From submitit's signal handler, when Slurm has requeued the job before it could.
                 # Any result written now would be taken for that of the requeued job.

@@ -2,10 +2,11 @@ import json
 
 import pytest
 
+from mocoexp.errors import InputError
 from mocoexp.pipeline import isolation
 from mocoexp.pipeline.combinations import KeyFilter, expand
 from mocoexp.pipeline.composing import Composer
-from mocoexp.pipeline.sweeps import gpus_of_slot
+from mocoexp.pipeline.sweeps import Sweep, gpus_of_slot
 
 
 def records(sweep):
@@ -44,6 +45,50 @@ def test_listed_combinations_multiply_the_grid():
         ["seed=0", "effort=1", "b=x"],
         ["seed=1", "effort=1", "b=x"],
     ]
+
+
+@pytest.fixture
+def handed(monkeypatch):
+    """Each job's settings and variables; no job runs."""
+    jobs = []
+
+    def run(request, environment, _):
+        jobs.append((request.settings, environment))
+        return isolation.Outcome({"seconds": 1.0})
+
+    monkeypatch.setattr(isolation.worker, "run", run)
+    return jobs
+
+
+@pytest.mark.parametrize("search", [[], ["search=optuna", "search.metric=seconds"]])
+def test_a_glob_lists_a_groups_options(sweep, handed, search):
+    assert sweep("trainer=glob(c*)", *search, *["search.n_trials=1"] * bool(search))[0] == 0
+    assert [settings["trainer"]["accelerator"] for settings, _ in handed] == ["cpu"]
+
+
+def test_a_sweep_without_values_is_refused():
+    with pytest.raises(InputError, match=r"method=glob\(zz\*\) gives no values"):
+        expand(["seed=0,1", "method=glob(zz*)"], [], Composer())
+
+
+def test_hydras_job_options_reach_each_job(sweep, handed, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    options = ["hydra.job.chdir=true", "+hydra.job.env_set.JOB=n${hydra.job.num}"]
+    assert sweep("seed=0,1", "cache_dir=kept", *options)[0] == 0
+    assert [environment for _, environment in handed] == [{"JOB": "n0"}, {"JOB": "n1"}]
+    assert {settings["cache_dir"] for settings, _ in handed} == {str(tmp_path / "kept")}
+
+
+def test_max_batch_size_limits_each_launch(sweep, handed, monkeypatch):
+    sizes, launch = [], Sweep.launch
+    monkeypatch.setattr(Sweep, "launch", lambda s, jobs: sizes.append(len(jobs)) or launch(s, jobs))
+    assert sweep("seed=0,1,2", "hydra.sweeper.max_batch_size=2")[0] == 0
+    assert sizes == [2, 1] and [settings["seed"] for settings, _ in handed] == [0, 1, 2]
+
+
+def test_an_option_that_lightning_refuses_is_bad_input(sweep, in_process):
+    status, text, _ = sweep("+trainer.enable_checkpointing=false")
+    assert status == 2 and "Check trainer.enable_checkpointing" in text
 
 
 def test_a_key_that_no_method_has_stops_the_sweep_before_any_job(sweep):
