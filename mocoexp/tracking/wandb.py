@@ -13,6 +13,8 @@ from mocoexp.tracking.base import RunInfo, Tracker
 
 START_TIMEOUT_S = 30
 MOST_POINTS = 3000
+# Only the service checks these, so an offline run would fail as late as its upload.
+LONGEST_GROUP, LONGEST_JOB_TYPE = 128, 64
 
 log = logging.getLogger(__name__)
 
@@ -60,8 +62,8 @@ class WandbTracker(Tracker):
         options: dict[str, Any] = self.options | chosen
         self.run = wandb.init(
             name=f"{run.sweep}/{run.folder.name}" if run.sweep else run.folder.name,
-            group=self.group or run.sweep,
-            job_type=run.settings["method"]["name"],
+            group=(self.group or run.sweep or "")[:LONGEST_GROUP] or None,
+            job_type=str(run.settings["method"]["name"])[:LONGEST_JOB_TYPE],
             dir=run.folder,
             config=_without_paths(run.settings),
             resume=None if offline else "allow",
@@ -81,7 +83,8 @@ class WandbTracker(Tracker):
             self._log(stage, epoch, {name: wandb.Image(str(path))})
 
     def curves(self, stage: str, title: str, lines: Mapping[str, list[float]]) -> None:
-        name = f"curves/{stage}/{title}"
+        # define_metric refuses a star anywhere but at the end, and a title may hold T2*.
+        name = f"curves/{stage}/{title}".replace("*", "star")
         self.run.define_metric(f"{name}/*", step_metric=f"{name}/point", summary="none")
         n_points = max(map(len, lines.values()), default=0)
         for point in range(0, n_points, 1 + n_points // MOST_POINTS):

@@ -11,7 +11,8 @@ import pytest
 import yaml
 
 from mocoexp.pipeline.composing import Composer
-from mocoexp.tracking.base import Tracker
+from mocoexp.tracking.base import RunInfo, Tracker
+from mocoexp.tracking.wandb import WandbTracker
 
 MOTION = ["method=moco_mslr", "effort=0.01", "dataset.frames=4", "monitor.pictures=true"]
 
@@ -95,6 +96,18 @@ def test_wandb_offline_gets_one_run_for_each_job_of_a_sweep(
         assert {"images/loss/data", "forward_fields/jacobian", "movie"} <= set(history)
         assert [record.exit.exit_code for record in records if record.HasField("exit")] == [0]
         assert list(path.parent.rglob("*.gif")) and list(path.parent.rglob("*.png"))
+
+
+def test_wandb_gets_names_within_its_limits(tmp_path, fresh_wandb):
+    tracker = WandbTracker(mode="offline")
+    tracker.start(RunInfo(tmp_path, "a1", "s" * 200, {"method": {"name": "m" * 100}}, {}))
+    tracker.curves("fit", "T2* decay", {"liver": [1.0]})
+    tracker.finish(True)
+    records = list(wandb_records(next(tmp_path.glob("wandb/offline-run-*/*.wandb"))))
+    run = next(record.run for record in records if record.HasField("run"))
+    assert (run.run_group, run.job_type) == ("s" * 128, "m" * 64)
+    keys = {item.key or item.nested_key[0] for record in records for item in record.history.item}
+    assert "curves/fit/T2star decay/liver" in keys
 
 
 class WandbServer(BaseHTTPRequestHandler):
