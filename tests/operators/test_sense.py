@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from mocoexp.errors import InputError
 from mocoexp.operators import sense as sense_module
 from mocoexp.operators.coil_maps import CoilMaps
-from mocoexp.operators.encoders import base, compiled, plain
+from mocoexp.operators.encoders import base, compiled, libraries, plain
 from mocoexp.operators.grids import positions
 from mocoexp.operators.nufft import Nufft
 from mocoexp.operators.sense import BACKENDS, SensePlan
@@ -100,6 +101,12 @@ def test_kernels_match_their_torch_twins(axes, n_coils, n_frames, n_samples, bac
     images, kspace = noise(n_frames, *matrix), noise(n_frames, n_coils, n_samples)
     assert error(fast.forward(images), twin.forward(images)) < 2e-4
     assert error(fast.adjoint(kspace), twin.adjoint(kspace)) < 2e-4
+
+
+def test_a_cupy_that_cannot_be_imported_is_explained(monkeypatch):
+    monkeypatch.setattr("sigpy.config.cupy_enabled", False)
+    with pytest.raises(InputError, match="import cupy"):
+        libraries._call_sigpy("nufft", SimpleNamespace(is_cuda=True), None)
 
 
 def test_conventions_are_sigpys():

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mocoexp.errors import InputError
 from mocoexp.operators.encoders.base import ScaledMaps, require_finite
 
 FINUFFT_TOLERANCE = 2e-4
@@ -93,6 +94,11 @@ class SigpyEncoder(_CoilByCoil):
 def _call_sigpy(name: str, values: Tensor, trajectory: Tensor, **options: Any) -> Tensor:
     import sigpy
 
+    if values.is_cuda and not sigpy.config.cupy_enabled:
+        raise InputError(
+            "SigPy needs CuPy on a GPU, and `import cupy` fails. Install the CuPy build for "
+            f"torch's CUDA {torch.version.cuda}, or uninstall CuPy and use the SENSE backend auto."
+        )
     device = sigpy.Device(values.device.index if values.is_cuda else -1)
     with device:  # DLPack orders the two libraries' streams; by default they share one
         arrays = [device.xp.from_dlpack(tensor) for tensor in (values, trajectory)]
