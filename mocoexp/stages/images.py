@@ -24,7 +24,7 @@ from mocoexp.models.template import Template, start_template
 from mocoexp.operators.grids import scaled_matrix
 from mocoexp.prepare.settings import require_choice, require_number
 from mocoexp.stages.base import Stage
-from mocoexp.stages.block_descent import BlockDescent, Series
+from mocoexp.stages.block_descent import TINY, BlockDescent, Series
 from mocoexp.stages.misfits import FrameMisfit, Misfit, WholeMisfit, data_energy, sampling_norm
 
 # Voxels times frames of the papers' scans, for which their λ was chosen.
@@ -119,7 +119,9 @@ class ImagesStage(Stage):
         if earlier is not None and self.start == "template":
             rank = getattr(earlier.images, "rank", 0)
             generator = self.generator("template")
-            self.template = start_template(earlier, geometry, 1, generator, matrix, rank)
+            self.template = start_template(
+                earlier, geometry, 1, generator, matrix, rank, trial_voxels=0
+            )
         for name in ("gain", "data_energy", "lowest_loss"):
             self.register_buffer(name, torch.zeros(()))
         # Two processes must not step the same frame at once.
@@ -238,7 +240,15 @@ class ImagesStage(Stage):
         return {"factors": self.descent.penalty() / float(self.gain) / self.n_items}
 
     def _forget_losses(self) -> None:
-        self.lowest_loss.copy_(self.data_energy + sum(self._factor_term().values()))
+        """Each scale starts from the whole gridded frame, so a well-sampled one starts too bright.
+
+        That start, which no step size changes, is then worse than zeros and yet no instability.
+        """
+        frames = sorted({0, self.n_items // 2})
+        at_start = sum(self._gradient(frame, self.images.image(frame))[0] for frame in frames)
+        at_zero = sum(self._gradient(frame, None)[0] for frame in frames)
+        excess = (at_start / torch.as_tensor(at_zero).clamp(min=TINY)).clamp(min=1)
+        self.lowest_loss.copy_(excess * self.data_energy + sum(self._factor_term().values()))
 
     def _is_stable(self, means: dict[str, float]) -> bool:
         """Judged on the whole loss, since a strong penalty rightly makes the data term grow."""

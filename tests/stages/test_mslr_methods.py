@@ -37,3 +37,12 @@ def test_two_processes_share_frames_that_do_not_divide(run_tiny):
     options = ("method=extreme_mri", "effort=0.25", "dataset.frames=15")
     one, two = run_tiny(*options), run_tiny(*options, "trainer=ddp", "trainer.accelerator=cpu")
     assert two.metrics["psnr_db"] == pytest.approx(one.metrics["psnr_db"], abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("method", "frames"), [("moco_mslr", 12), ("extreme_mri", 1), ("extreme_mri", 2)]
+)
+def test_a_well_sampled_scan_is_not_taken_for_an_unstable_one(run_tiny, method, frames):
+    scan = ["dataset.matrix=[24,20]", "dataset.duration_s=12", "dataset.tr_s=0.05"]
+    scan += ["dataset.coils=2", "dataset.breathing_mm=0", f"dataset.frames={frames}"]
+    assert run_tiny(f"method={method}", *scan, "effort=0.3").metrics["psnr_db"] > 25
