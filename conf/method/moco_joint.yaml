@@ -15,7 +15,9 @@ method:
   rigid: true  # a shift and a turn of the whole body at each time step
   field_rank: 4  # modes of deformation that span the whole grid
   control_points: 32  # of the fields, along the longest side
-  steps_per_frame: 3  # the most instants of a frame with their own field; each needs 16 readouts
+  steps_per_frame: 3  # the most instants of a frame with their own field
+  step_readouts: 4  # the fewest readouts of such an instant
+  step_s: 0.08  # its least length, s
   intensity_rank: 12  # the most modes of intensity change; 0 leaves the term out
   intensity_weight: 0.04  # on their factors, in units of the image's noise
   shading: true  # a smooth gain that stays with the coils while the body moves

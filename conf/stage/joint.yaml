@@ -8,6 +8,8 @@ max_size: null  # the most voxels along the longest side; null for no limit
 blocks: null  # widths of local low-rank blocks, voxels; later levels keep the first level's in the fields
 blocks_of: fields  # what `blocks` adds to: fields or intensity
 steps_per_frame: ${method.steps_per_frame}
+step_readouts: ${method.step_readouts}
+step_s: ${method.step_s}
 order: ${method.order}
 shading: ${method.shading}
 weight_power: 0.5  # power of the density weights in the data term

@@ -26,7 +26,6 @@ MAX_BATCH_VOXELS = 2**22
 MAX_FINE_VOXELS = 2**24
 # Spatial learning rates are stated for this many batches an epoch.
 USUAL_BATCHES = 25
-MIN_STEP_READOUTS = 16
 SHADING_POINTS = 10
 LEAST_DETERMINANT = 0.2
 
@@ -75,13 +74,16 @@ class MotionStage(Stage):
         final_rate: float = 0.05,
         temporal_betas: tuple[float, float] | None = None,
         folding_weight: float = 0.0,
+        step_readouts: int = 16,
+        step_s: float = 0.0,
     ) -> None:
         super().__init__(epochs)
         if order not in (1, 3):
             raise InputError(f"order must be 1 (linear) or 3 (cubic), not {order}.")
-        if min(resolution, template_resolution, batches, steps_per_frame) <= 0:
+        if min(resolution, template_resolution, batches, steps_per_frame, step_readouts) <= 0:
             raise InputError(
-                "resolution, template_resolution, batches and steps_per_frame must be above 0."
+                "resolution, template_resolution, batches, steps_per_frame and step_readouts "
+                "must be above 0."
             )
         terms = [*regularisers, "intensity_courses", "folding"]
         _refuse_unknown("strengths and noise_scaled", [*(strengths or {}), *noise_scaled], terms)
@@ -99,7 +101,7 @@ class MotionStage(Stage):
         self.template_resolution, self.steps_per_frame = template_resolution, steps_per_frame
         self.order, self.shading, self.smoothing = order, shading, smoothing
         self.weight_power, self.squared, self.final_rate = weight_power, squared, final_rate
-        self.noise_scaled = noise_scaled
+        self.noise_scaled, self.step_readouts, self.step_s = noise_scaled, step_readouts, step_s
         self.temporal_betas, self.folding_weight = temporal_betas, folding_weight
 
     def build(self, inputs: Mapping[str, Any]) -> None:
@@ -110,7 +112,7 @@ class MotionStage(Stage):
         resolution = min(resolution, max(spare, 1))
         self.view = self.data.at_resolution(resolution)
         earlier = inputs.get("movie") or Movie(1, StaticImage(self.view.gridded().cpu()))
-        steps = max(1, min(self.steps_per_frame, self.data.readouts_per_frame // MIN_STEP_READOUTS))
+        steps = self._steps_per_frame()
         self.motion = self.make_motion(earlier.motion, geometry, steps, self.generator("motion"))
         grid = torch.tensor(self.motion.grid, dtype=torch.float32)
         self.register_buffer("points_per_side", grid.view(-1, *[1] * len(grid)), persistent=False)
@@ -191,6 +193,12 @@ class MotionStage(Stage):
         super().end_epoch(means | {name: float(term.detach()) for name, term in terms.items()})
         if self.folding_weight and self.current_epoch + 1 == self.epochs:
             self._unfold()
+
+    def _steps_per_frame(self) -> int:
+        steps = min(self.steps_per_frame, self.data.readouts_per_frame // self.step_readouts)
+        if self.step_s and (frame_s := self.data.geometry.frame_s):
+            steps = min(steps, int(frame_s / self.step_s))
+        return max(1, steps)
 
     def _data_term(self, residual: Tensor, weights: Tensor) -> Tensor:
         if self.weight_power != 1:

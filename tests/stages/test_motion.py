@@ -19,6 +19,19 @@ def test_moco_joint_follows_breaths_and_a_bulk_move(run_tiny):
     assert joint["inverse_error_voxels"] < 0.1
 
 
+def test_moco_joint_follows_motion_within_a_frame_of_few_spokes(run_tiny):
+    clean = (
+        *JOINT,
+        "dataset.breathing_mm=30",
+        "dataset.noise=0.005",
+        "dataset.tr_s=0.04",
+        "effort=0.5",
+    )
+    split, whole = run_tiny(*clean), run_tiny(*clean, "method.step_readouts=16")
+    assert (split.movie.steps_per_frame, whole.movie.steps_per_frame) == (3, 1)
+    assert split.metrics["psnr_db"] > whole.metrics["psnr_db"] + 2
+
+
 def test_moco_joint_invents_no_motion(run_tiny):
     result = run_tiny(*JOINT, "dataset.breathing_mm=0", "dataset.bulk_moves=0", "effort=0.5")
     fields = np.stack([result.displacement(t) for t in range(len(result))])
