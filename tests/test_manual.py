@@ -1,13 +1,140 @@
-"""The manual's own stage and method run as they are printed."""
+"""Every page's commands and Python run in order, as printed but for the size of the work."""
 
 import re
+import shlex
+import shutil
 from pathlib import Path
 
-PAGE = Path(__file__).parents[1] / "docs" / "configuration.md"
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+
+import mocoexp
+from mocoexp.data.phantom.simulate import make_phantom
+from mocoexp.pipeline import sweeps
+from mocoexp.pipeline.composing import Composer, resolve
+from mocoexp.pipeline.export import export
+from mocoexp.pipeline.isolation import attempt
+from mocoexp.pipeline.plan import plan_steps
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+QUICK = ["effort=0.001", "monitor.pictures=false"]
+# Their examples name three axes.
+PAGES_IN_3D = ("analysis", "exports")
+# These need hardware, or a scan that is not ours, so their config is only composed.
+NOT_RUN = re.compile(r"^(srun|torchrun) |submitit_slurm|trainer=ddp|dataset=extreme_lung")
+RUNS_OF_A_SWEEP = 2
+
+
+def blocks_of(page):
+    return re.findall(r"^```(sh|python|yaml)\n(.*?)^```", page.read_text(), re.DOTALL | re.M)
+
+
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    """For 2 and 3 axes, a folder with every file that the manual supposes its reader to have."""
+    folders = {}
+    for matrix in (24, 20), (16, 12, 14):
+        folder = folders[len(matrix)] = tmp_path_factory.mktemp("inputs")
+        scan = make_phantom(matrix, duration_s=12, tr_s=0.05, coils=2, breathing_mm=40)
+        arrays = {"ksp": scan.kspace.read(0, scan.kspace.shape[1]), "coord": scan.trajectory}
+        for name in ("scan", "new", "other"):
+            (folder / name).mkdir()
+            for key, array in arrays.items():
+                np.save(folder / name / f"{key}.npy", array)
+        for name in ("scan", "MRI_Raw", *"abcde"):
+            with h5py.File(folder / f"{name}.h5", "w") as file:
+                file.update(arrays)
+        scipy.io.savemat(folder / "scan.mat", arrays)
+    run = tmp_path_factory.mktemp("extreme")
+    mocoexp.run(["method=extreme_mri", "dataset=phantom_tiny", "dataset.frames=2", *QUICK], run)
+    shutil.copy(export(run, "extreme")[0], folders[3] / "img.h5")
+    return folders
+
+
+def shrunk(words):
+    """A run's arguments, with those that make it small after them."""
+    text = " ".join(words)
+    if "dataset=file" in text:
+        small = ["dataset.tr_s=0.05", "dataset.voxel_mm=14"]
+        small += ["dataset.frames=12", "dataset.frame_s=null"]
+    else:
+        small = ["dataset.duration_s=12", "dataset.tr_s=0.05", "dataset.frame_s=1"]
+        small += ["dataset.coils=2", "dataset.breathing_mm=40"]
+        small += ["dataset.matrix=[16,12,14]" if "export=" in text else "dataset.matrix=[24,20]"]
+    if re.search("method=mbdl|experiment=mbdl", text):
+        small += ["stage.training.steps_per_epoch=1"]
+    if "training=files" in text:
+        small += ["training.reader.tr_s=0.05"]
+    if "search=optuna" in text:
+        small += [f"search.n_trials={RUNS_OF_A_SWEEP}"]
+    return [*words, *small, *QUICK]
+
+
+@pytest.fixture
+def short_sweeps(monkeypatch):
+    """A few jobs of each sweep run, in this process. tests/pipeline covers the other processes."""
+    launch = sweeps.Sweep.launch
+
+    def launch_few(sweep, jobs):
+        return launch(sweep, jobs[:: -(-len(jobs) // RUNS_OF_A_SWEEP)])
+
+    monkeypatch.setattr(sweeps.Sweep, "launch", launch_few)
+    monkeypatch.setattr(sweeps.worker, "run", lambda request, *_: attempt(request))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=lambda p: p.stem)
+def test_the_page_runs(page, inputs, short_sweeps, command, tmp_path, monkeypatch):
+    shutil.copytree(inputs[2 + (page.stem in PAGES_IN_3D)], tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    run = mocoexp.run
+    monkeypatch.setattr(mocoexp, "run", lambda words, folder: run(shrunk(words), folder))
+    names = {}
+    for language, block in blocks_of(page):
+        if file := re.search(r"^# (\S+\.(py|yaml))$", block, re.M):
+            (tmp_path / file[1]).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / file[1]).write_text(block)
+        elif language == "python":
+            exec(block, names)
+        elif language == "sh":
+            for line in block.replace("\\\n", " ").splitlines():
+                check_command(line, command)
+
+
+def check_command(line, command):
+    words = shlex.split(line, comments=True)
+    if words[:1] == ["python"]:
+        source = (ROOT / words[1]).read_text()
+        assert all(word.lstrip("-") in source for word in words if word.startswith("--")), line
+    elif words[:1] == ["make"]:
+        assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text(), line
+    elif NOT_RUN.search(line):
+        overrides = [word.split(",")[0] for word in words if re.match(r"[\w./]+=", word)]
+        assert plan_steps(resolve(Composer().compose(overrides))), line
+    elif words[:1] == ["mocoexp"]:
+        is_run = len(words) == 1 or "=" in words[1] or words[1].startswith("-")
+        # The parallel launcher's workers would run the job in processes of their own.
+        arguments = [word.replace("n_jobs=4", "n_jobs=1") for word in words[1:]]
+        status, text = command(*(shrunk(arguments) if is_run else arguments))
+        assert status == 0, f"{line}\n{text}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            slugs = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+            assert anchor in slugs, f"{target}#{anchor}"
 
 
 def test_the_example_stage_lowers_its_loss(run_tiny, tmp_path, monkeypatch):
-    blocks = re.findall(r"```\w+\n(.*?)```", PAGE.read_text(), re.DOTALL)
+    blocks = [block for _, block in blocks_of(ROOT / "docs" / "configuration.md")]
     for name in ("my_stages.py", "my_conf/method/still.yaml"):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(next(block for block in blocks if f"# {name}\n" in block))
