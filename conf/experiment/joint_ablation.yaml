@@ -11,6 +11,7 @@ search:
   combinations:  # one job a line
     - method.rigid=true
     - method.rigid=false
+    - method.carried=false
     - method.steps_per_frame=1
     - method.intensity_rank=0
     - method.shading=false

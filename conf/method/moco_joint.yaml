@@ -13,6 +13,7 @@ method:
   name: moco_joint
   stages: [forward_fields, refine_fields, images]  # in the order that they run
   rigid: true  # a shift and a turn of the whole body at each time step
+  carried: true  # the deformation goes along with that move; false adds the two
   field_rank: 4  # modes of deformation that span the whole grid
   control_points: 32  # of the fields, along the longest side
   steps_per_frame: 3  # the most instants of a frame with their own field
@@ -43,6 +44,7 @@ stage:
     intensity:
       trial_voxels: 70000  # voxels of all modes together
     strengths:
+      field: 0.5  # finer data need less help
       temporal: 20.0  # steps are shorter, so their differences are smaller
     rates:
       field_modes: 0.04  # spatial factors of the fields
@@ -54,6 +56,7 @@ stage:
     blocks_of: intensity  # what `blocks` adds to
     weight_power: 0.75  # power of the density weights
     strengths:
+      field: 0.3  # a stronger penalty flattens the heartbeat and drags the chest wall along
       temporal: 20.0  # steps are shorter, so their differences are smaller
     rates:
       template: 0.015  # share of bright tissue

@@ -21,6 +21,7 @@ motion:
   control_points: ${method.control_points}
   rank: ${method.field_rank}
   rigid: ${method.rigid}
+  carried: ${method.carried}
   blocks: ${stage.forward_fields.blocks}
   block_shares: []  # block widths as shares of the longest side, when blocks is null
   shared: true  # false gives each component of a block its own time course

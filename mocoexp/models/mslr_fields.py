@@ -14,6 +14,7 @@ from mocoexp.models.factors import Factors, block_widths, resample_steps
 from mocoexp.models.fitted import FittedMotion, Groups, Regularisers
 from mocoexp.models.movie import MotionModel
 from mocoexp.models.states import step_at
+from mocoexp.operators.fields import compose_fields
 from mocoexp.operators.grids import positions
 
 # Parameters are in hundredths of the longest side, which makes breathing about 1.
@@ -29,6 +30,7 @@ class MslrFields(FittedMotion, kind="mslr_fields"):
     rank: modes that span the whole grid. shared: a block's components share one time course.
     rigid: add a shift and a turn for each time step.
     sides: the field of view's relative side lengths; by default those of the grid.
+    carried: the deformation goes along with the rigid move, as the lungs do with the body.
     """
 
     to_fields_of_view: Tensor
@@ -44,11 +46,12 @@ class MslrFields(FittedMotion, kind="mslr_fields"):
         shared: bool = False,
         rigid: bool = False,
         sides: Sequence[float] | None = None,
+        carried: bool = False,
     ) -> None:
         super().__init__()
         self.grid, self.widths, self.sides = tuple(grid), tuple(widths), tuple(sides or grid)
         self.n_frames, self.steps_per_frame, self.rank = n_frames, steps_per_frame, rank
-        self.shared, self.rigid = shared, rigid
+        self.shared, self.rigid, self.carried = shared, rigid, carried
         n_axes, n_steps = len(grid), n_frames * steps_per_frame
         self.factors = Factors(grid, n_axes, n_steps, rank, widths, shared)
         self.pose = nn.Parameter(torch.zeros(n_steps, n_axes * (n_axes + 1) // 2 if rigid else 0))
@@ -58,25 +61,17 @@ class MslrFields(FittedMotion, kind="mslr_fields"):
         self.register_buffer("points", points.float(), persistent=False)
 
     def settings(self) -> dict[str, Any]:
-        names = (
-            "grid",
-            "n_frames",
-            "widths",
-            "rank",
-            "steps_per_frame",
-            "shared",
-            "rigid",
-            "sides",
-        )
-        return {name: getattr(self, name) for name in names}
+        sizes = ("grid", "n_frames", "widths", "rank", "steps_per_frame", "sides")
+        return {name: getattr(self, name) for name in (*sizes, "shared", "rigid", "carried")}
 
     def forward(self, times: Tensor) -> Tensor:
         steps = step_at(times, len(self.pose), self.steps_per_frame)
-        fields = self.factors(steps)
-        if self.rigid:
-            moves = _rigid_matrices(self.pose[steps], len(self.grid)) @ self.points
-            fields = fields + moves.view_as(fields)
-        return fields * self.to_fields_of_view
+        fields = self.factors(steps) * self.to_fields_of_view
+        if not self.rigid:
+            return fields
+        moves = _rigid_matrices(self.pose[steps], len(self.grid)) @ self.points
+        moves = moves.view_as(fields) * self.to_fields_of_view
+        return compose_fields(fields, moves) if self.carried else fields + moves
 
     def typical_deformations(self, time: Tensor, field: Tensor) -> Tensor:
         if not (self.rigid or self.rank):

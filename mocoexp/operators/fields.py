@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mocoexp.operators.grids import positions
+from mocoexp.operators.warp import warp
 from mocoexp.operators.warp_torch import sample_linear, voxel_indices
 
 
@@ -15,8 +16,18 @@ def field_at(fields: Tensor, points: Tensor) -> Tensor:
 
 
 def compose_fields(first: Tensor, second: Tensor) -> Tensor:
-    """The one field that warps as `first` and then `second` do, on the grid of `second`."""
-    return second + field_at(first, positions(second.shape[2:], second.device) + second)
+    """The one field that warps as `first` and then `second` do, on the grid of `second`.
+
+    It is second + field_at(first, p + second), by way of the faster warp.
+    """
+    grid, own = second.shape[2:], positions(first.shape[2:], second.device).flatten(1)
+    lowest, highest = (own[:, end].view(-1, *[1] * len(grid)) for end in (0, -1))
+    points = positions(grid, second.device)
+    inside = second.clamp(lowest - points, highest - points)
+    # The warp moves complex images, and so two components at a time.
+    pair = warp(torch.complex(first[:, 0], first[:, 1]), inside, grid)
+    rest = [warp(component, inside, grid) for component in first.unbind(1)[2:]]
+    return second + torch.stack([pair.real, pair.imag, *rest], 1)
 
 
 def invert_fields(fields: Tensor, iterations: int = 30, points: Tensor | None = None) -> Tensor:

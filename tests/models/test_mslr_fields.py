@@ -109,3 +109,13 @@ def test_sliding_costs_less_than_tearing():
 def test_bad_block_widths_are_refused(blocks):
     with pytest.raises(InputError, match="blocks"):
         block_widths(blocks, (), (24, 20), (12, 10))
+
+
+@pytest.mark.parametrize(("carried", "peak_row"), [(False, 5), (True, 3)])
+def test_a_carried_deformation_goes_along_with_the_body(carried, peak_row):
+    fields = MslrFields((10, 10), 1, (), rank=1, rigid=True, carried=carried)
+    fields.factors.modes.data[0, 1, 5, 4], fields.factors.courses.data[0] = 3.0, 1.0
+    fields.pose.data[0, 0] = 20  # two control points
+    expected = torch.zeros(2, 10, 10)
+    expected[0], expected[1, peak_row, 4] = 0.2, 0.03
+    torch.testing.assert_close(fields(TIMES[:1])[0], expected)

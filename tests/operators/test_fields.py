@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from mocoexp.operators.fields import compose_fields, invert_fields, jacobian_determinant
+from mocoexp.operators.fields import compose_fields, field_at, invert_fields, jacobian_determinant
 from mocoexp.operators.grids import positions
 from mocoexp.operators.warp import warp
 
@@ -34,3 +34,15 @@ def test_composed_fields_warp_as_one_after_the_other():
     in_turn = warp(warp(image, first), second)
     assert (warp(image, compose_fields(first, second)) - in_turn).abs().max() < 0.015
     assert (warp(image, compose_fields(second, first)) - in_turn).abs().max() > 0.03
+
+
+@grids
+def test_composing_equals_plain_sampling_with_both_gradients_also_beyond_the_edge(grid):
+    generator = torch.Generator().manual_seed(0)
+    first = torch.randn(2, len(grid), *[n - 2 for n in grid], generator=generator)
+    second = 0.2 * torch.randn(2, len(grid), *grid, generator=generator)
+    fields = (first.requires_grad_(), second.requires_grad_())
+    fast, plain = compose_fields(*fields), second + field_at(first, positions(grid) + second)
+    weights = torch.randn(fast.shape, generator=generator)
+    found, expected = ((x, *torch.autograd.grad(x, fields, weights)) for x in (fast, plain))
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
