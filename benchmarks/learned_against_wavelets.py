@@ -39,6 +39,7 @@ def wavelets(iterations: int, weight: float, cap: float | None, data: Acquisitio
     options = {"steps_per_epoch": iterations, "cycle_spinning": True, "weight_cap": cap}
     stage = StatesStage(WaveletSparsity(weight), "none", **options)
     stage.attach(data, {}, 0)
+    stage.on_train_start()
     for index in range(iterations):
         stage.training_step(torch.tensor([index]), index)
     return stage.images[0]
@@ -72,7 +73,7 @@ def main() -> None:
     parser.add_argument("--duration-s", type=float, default=2.0)
     parser.add_argument("--weighting", default="ute")
     parser.add_argument("--bodies", type=int, default=4)
-    parser.add_argument("--iterations", type=int, nargs="+", default=[20, 100])
+    parser.add_argument("--iterations", type=int, nargs="+", default=[15, 100])
     options = parser.parse_args()
     network = read_weights(options.weights)["network"]
     with tempfile.TemporaryDirectory() as folder:

@@ -11,6 +11,10 @@ dataset:
   breathing_mm: 0  # no breathing
   bulk_moves: 0  # the body stays in place
 
+network:
+  unrolls: 9  # rounds of network and data consistency
+  layers: 4  # convolutions in each
+
 objective:
   proxy_share: 1.0  # all of a training scan makes its target
   input_shares: [0.04, 0.15]  # least and most of its readouts that an example gets
@@ -19,3 +23,7 @@ stage:
   navigator:
     source: time  # there is no breathing to find
     bins: 1  # one state
+  training:
+    epochs: 300  # of 20 examples each
+    optimiser:
+      lr: 0.004  # for the networks

@@ -8,4 +8,4 @@ hydra:
   mode: MULTIRUN  # a sweep
   sweeper:
     params:
-      network.unrolls: 0,1,3,5  # 0 is the network alone
+      network.unrolls: 0,1,3,5,9  # 0 is the network alone

@@ -9,6 +9,7 @@ network:
 objective:
   proxy_iterations: 30  # conjugate gradient steps
   input_shares: [0.1, 0.1]  # 5,000 of the 50,000 readouts
+  consecutive: 0.0  # every input is drawn at random
 
 stage:
   training:

@@ -38,6 +38,8 @@ class Supervised(Objective):
     """Match a CG-SENSE image of the most exhaled readouts, from a random few of them.
 
     input_shares: the least and the most of those readouts that an example gets.
+    consecutive: the share of examples whose readouts follow each other in time. Those cover k-space
+        evenly, as a short scan does; a step learnt on random draws alone is too long for them.
     """
 
     def __init__(
@@ -45,7 +47,9 @@ class Supervised(Objective):
         proxy_share: float = 0.53,
         proxy_iterations: int = 30,
         input_shares: Sequence[float] = (0.1, 0.1),
+        consecutive: float = 0.0,
     ) -> None:
+        self.consecutive = require_number("consecutive", consecutive, 0, 1)
         self.proxy_share = require_number("proxy_share", proxy_share, 1e-6, 1)
         self.proxy_iterations = require_number(
             "proxy_iterations", proxy_iterations, 1, kind=Integral
@@ -65,7 +69,11 @@ class Supervised(Objective):
         assert scan.proxy is not None
         proxy = scan.proxy.to(scan.data.device)
         share = self.least * (self.most / self.least) ** float(torch.rand((), generator=generator))
-        seen, _ = _split(scan.most_exhaled(self.proxy_share), share, generator)
+        readouts = scan.most_exhaled(self.proxy_share)
+        seen, _ = _split(readouts, share, generator)
+        if self.consecutive and torch.rand((), generator=generator) < self.consecutive:
+            first = int(torch.randint(len(readouts) - len(seen) + 1, (), generator=generator))
+            seen = readouts.sort().values[first : first + len(seen)]
         energy = inner(proxy, proxy).sum().clamp(min=SMALLEST_ENERGY)
         return Example(0, seen, lambda image: inner(image - proxy, image - proxy).sum() / energy)
 

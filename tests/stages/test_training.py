@@ -42,6 +42,7 @@ def test_each_self_supervised_method_improves_on_the_last(run_tiny):
 
 def test_supervised_training_helps_on_bodies_that_it_never_saw(run_tiny):
     options = ["experiment=mbdl_still", *POPULATION, "network.width=8", "dataset.duration_s=1"]
+    options += ["network.unrolls=5", "stage.training.epochs=50"]
     untrained, trained = run_tiny(*options, *UNTRAINED), run_tiny(*options, "effort=0.1")
     assert trained.metrics["psnr_db"] > untrained.metrics["psnr_db"] + 1
     scores = json.loads((trained.folder / "network_scores.json").read_text())
