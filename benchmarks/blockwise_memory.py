@@ -4,8 +4,8 @@
     python benchmarks/blockwise_memory.py --size 256 --only blockwise
 
 The network has five unrolls, and the scan is 3D radial. Each way runs in a process of its own,
-whose whole resident memory counts, torch included. Equal losses and gradient norms show that
-both did the same step.
+whose resident memory is given with and without what the imported libraries take. Equal losses and
+gradient norms show that both did the same step.
 """
 
 import argparse
@@ -31,7 +31,7 @@ def peak_gb() -> float:
 
 
 def one_step(options: argparse.Namespace, way: str) -> tuple[float, ...]:
-    matrix = (options.size,) * 3
+    matrix, libraries = (options.size,) * 3, peak_gb()
     generator = torch.Generator().manual_seed(0)
     points = torch.from_numpy(spokes(matrix, options.readouts, options.size)).reshape(1, -1, 3)
     sense = SensePlan(series_maps(options.coils, 8), matrix)(points.float())
@@ -51,13 +51,13 @@ def one_step(options: argparse.Namespace, way: str) -> tuple[float, ...]:
     right_side = normal(target)
     grid = (automatic_grid(matrix) or (2, 2, 2)) if way == "blockwise" else None
 
-    before, start = peak_gb(), clock()
+    start = clock()
     error = network(normal, right_side, grid=grid) - target
     loss = inner(error, error).sum() / error.numel()
     loss.backward()
     optimiser.step()
     norm = torch.cat([parameter.grad.flatten() for parameter in network.parameters()]).norm()
-    return before, peak_gb(), clock() - start, float(loss.detach()), float(norm)
+    return libraries, peak_gb(), clock() - start, float(loss.detach()), float(norm)
 
 
 def main() -> None:
@@ -68,15 +68,18 @@ def main() -> None:
     parser.add_argument("--only", choices=WAYS)
     options = parser.parse_args()
     print(f"{options.size}³, width {options.width}, {options.consistency}; {describe_clock()}")
-    print(f"{'':10}{'before, GB':>12}{'peak, GB':>10}{'seconds':>9}{'loss':>11}{'gradient':>11}")
-    peaks = {}
+    print(
+        f"{'':10}{'process, GB':>12}{'its own, GB':>12}{'seconds':>9}{'loss':>11}{'gradient':>11}"
+    )
+    peaks = []
     for way in [options.only] if options.only else WAYS:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            before, peaks[way], seconds, loss, norm = pool.submit(one_step, options, way).result()
-        row = f"{before:12.2f}{peaks[way]:10.2f}{seconds:9.1f}{loss:11.6f}{norm:11.6f}"
+            libraries, peak, seconds, loss, norm = pool.submit(one_step, options, way).result()
+        peaks.append((peak, peak - libraries))
+        row = f"{peak:12.2f}{peak - libraries:12.2f}{seconds:9.1f}{loss:11.6f}{norm:11.6f}"
         print(f"{way:10}{row}", flush=True)
     if len(peaks) == 2:
-        print(f"Block-wise learning needs {peaks['plain'] / peaks['blockwise']:.1f} times less.")
+        print(f"{'ratio':10}", *(f"{a / b:12.1f}" for a, b in zip(*peaks, strict=True)), sep="")
 
 
 if __name__ == "__main__":

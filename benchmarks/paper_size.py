@@ -53,6 +53,10 @@ class Watch(StepTimer):
         trainer.fit_loop.max_epochs = -(-N_STEPS // self.n_batches)
         self.n_epochs = stage.epochs
 
+    def teardown(self, *_: object, **__: object) -> None:
+        # Lightning lends a callback the stage's methods, which would keep the stage in memory.
+        del self.log, self.log_dict
+
 
 def run_method(method: str, overrides: list[str], folder: Path) -> None:
     watch, skipped_s, projected_s = Watch(), [0.0], []

@@ -23,8 +23,11 @@ from mocoexp.stages.images import ImagesStage
 from mocoexp.stages.motion import MAX_BATCH_VOXELS, MAX_FINE_VOXELS, MotionStage
 from mocoexp.stages.navigator import NavigatorStage
 from mocoexp.stages.proximal import ProximalStage
+from mocoexp.stages.sorted_scan import patch_grid
+from mocoexp.stages.training import TrainingStage
 
 COMPLEX_BYTES = 8
+USUAL_MODES = 3
 LOCATED_SAMPLE_BYTES = 100  # a sample's coordinates, weight, grid corner and taps
 
 
@@ -82,6 +85,10 @@ def _(stage: ImagesStage, sizes: Sizes) -> float:
     working = 3 * image_bytes(view) + 2 * image_bytes(matrix)
     if stage.one_frame:
         working += LOCATED_SAMPLE_BYTES * int(sizes.samples_within(view))
+    if stage.start == "template":
+        # It is kept for a restart, with the intensity modes that fit, and it comes with motion.
+        n_modes = min(USUAL_MODES, max(1, MAX_MODE_VOXELS // math.prod(matrix)))
+        working += (n_modes + 3) * image_bytes(matrix)
     factors = factor_bytes(matrix, widths, 1 if stage.one_frame else sizes.n_frames)
     return sizes.data_bytes(view) + factors + working
 
@@ -111,6 +118,24 @@ def _(stage: ProximalStage, sizes: Sizes) -> float:
     n_images = sizes.n_states if getattr(stage, "gating", None) == "bins" else 1
     located = LOCATED_SAMPLE_BYTES * sizes.samples_within(view)
     return sizes.data_bytes(view) + located + (10 * n_images + sizes.n_states) * image_bytes(view)
+
+
+@stage_bytes.register
+def _(stage: TrainingStage, sizes: Sizes) -> float:
+    view = sizes.matrix
+    network, grid = stage.make_network(n_axes=len(view)), patch_grid(stage.patches, view)
+    n_hidden, n_voxels = network.layers - 1, math.prod(view)
+    n_images = 15 + 3 * network.unrolls + 3 * sizes.n_states * (stage.phases != 1)
+    if grid is None:
+        n_hidden *= max(1, network.unrolls)
+        n_images += 4 * network.unrolls * network.iterations * (network.consistency == "cg")
+    else:
+        sides = zip(view, grid, strict=True)
+        n_voxels = math.prod(min(n, n // count + 2 * network.layers) for n, count in sides)
+    # The backward pass holds three more layers of features at a time.
+    features = 4 * (n_hidden + 3) * network.width * n_voxels
+    located = LOCATED_SAMPLE_BYTES * sizes.n_samples / sizes.n_states
+    return sizes.data_bytes(view) + located + n_images * image_bytes(view) + features
 
 
 @stage_bytes.register(FieldFit)

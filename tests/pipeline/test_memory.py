@@ -82,3 +82,10 @@ def test_the_limit_of_an_enclosing_control_group_counts(line, file, tmp_path):
     (tmp_path / file).write_text("1000000\n")
     (tmp_path / "memory.max").write_text("max\n")
     assert host_limit_bytes(tmp_path / "membership", tmp_path) == 1_000_000
+
+
+def test_a_network_that_fits_only_in_patches_is_refused_without_them():
+    check_memory(steps_of("method=mbdl_spatial"), paper_size(), CPU, limit_gb=24)
+    with pytest.raises(InputError, match="The stage training needs about"):
+        plain = steps_of("method=mbdl_spatial", "stage.training.patches=0")
+        check_memory(plain, paper_size(), CPU, limit_gb=24)
