@@ -116,7 +116,8 @@ class Journal:
             getattr(self.tracker, method)(*arguments)
         except Exception as error:
             self._tracker_works = False
-            log.warning("The tracker failed, and the run goes on without it: %s", error)
+            cause = str(error) or type(error).__name__
+            log.warning("The tracker failed, and the run goes on without it: %s", cause)
 
 
 def _file_name(title: str) -> str:

@@ -132,6 +132,10 @@ class WandbServer(BaseHTTPRequestHandler):
             project = {"id": "1", "name": "mocoexp", "entity": {"id": "1", "name": "lab"}}
             bucket = {"id": "1", "name": variables["name"], "displayName": "x", "project": project}
             return {"upsertBucket": {"bucket": bucket, "inserted": True}}
+        if "RunResumeStatus" in query:
+            return {"model": {"id": "1", "name": "mocoexp", "bucket": None}}
+        if "serverInfo" in query and "viewer" not in query:
+            return {"serverInfo": {"features": []}}
         if "createRunFiles" in query:
             base = f"http://127.0.0.1:{self.server.server_port}/upload"
             files = [{"name": name, "uploadUrl": f"{base}/{name}"} for name in variables["files"]]
