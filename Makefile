@@ -5,13 +5,29 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 DEMO := outputs/demo
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+COMPARED := outputs/comparison
+SCENARIOS := phantom_regular,phantom_restless,phantom_cardiac,phantom_contrast
 
-.PHONY: demo test lint install lock
+.PHONY: demo comparison test lint install lock
 
 demo: $(INSTALLED)
 	$(BIN)/mocoexp -m method=extreme_mri,moco_mslr hydra.sweep.dir=$(DEMO)
 	$(BIN)/mocoexp report $(DEMO) --out $(DEMO)/report.html \
 		--picture $(DEMO)/comparison.png --movie $(DEMO)/comparison.gif
+
+# All the runs behind docs/results.md. Running it again does only what is missing.
+comparison: RUN = $(ONE_THREAD) $(BIN)/mocoexp
+comparison: $(INSTALLED)
+	$(RUN) experiment=all_methods dataset=$(SCENARIOS) 'dataset.matrix=[96,80]' \
+		dataset.readout=diameter hydra.sweep.dir=$(COMPARED)/slices
+	$(RUN) experiment=all_methods stage.training.epochs=4 stage.aligned_training.epochs=4 \
+		hydra.sweep.dir=$(COMPARED)/volume
+	$(RUN) experiment=lambda_sweep dataset=phantom_2d hydra.sweep.dir=$(COMPARED)/lambda
+	$(RUN) experiment=block_sizes dataset=phantom_2d hydra.sweep.dir=$(COMPARED)/blocks
+	$(RUN) experiment=joint_ablation dataset=phantom_2d dataset.bulk_moves=3 dataset.uptake=true \
+		hydra.sweep.dir=$(COMPARED)/ablation
+	for part in $(COMPARED)/*/; do $(BIN)/mocoexp report $$part || exit; done
+	$(BIN)/python benchmarks/results_tables.py $(COMPARED)
 
 test: $(INSTALLED)
 	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile --durations 10
