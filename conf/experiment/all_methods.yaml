@@ -10,7 +10,8 @@ search:
   combinations:  # one job for each value; a key that a method lacks is dropped
     - method=gridding,cg_sense,l1_wavelet,soft_gating,low_rank,xd_grasp
     - method=register_average,mocolor,imoco,imoco_resolved,moco_storm
-    - method=extreme_mri,moco_mslr,moco_joint seed=0,1,2
+    - method=moco_mslr,moco_joint seed=0,1,2
+    - method=extreme_mri regulariser.image.weight=1e-9 seed=0,1,2
+    - method=extreme_mri seed=0
     - method=extreme_mri stage.images.scale_weight=false  # λ as published
-    - method=extreme_mri regulariser.image.weight=1e-9,1e-7
     - method=mbdl_supervised,mbdl_spatial,mbdl_dynamic,mbdl_moco

@@ -42,6 +42,7 @@ common keys:
 
 groups, chosen as GROUP=OPTION:
 """
+SWEEP_KEYS = ("hydra.mode", "search.combinations")
 GROUPS = "method dataset experiment regulariser/image regulariser/field tracker trainer search"
 
 
@@ -65,9 +66,7 @@ def main(arguments: list[str]) -> None:
             composer.hydra.show_info(options.info, options.config_name, overrides)
         return
     swept = [item.input_line for item in parse(overrides) if item.is_sweep_override()]
-    if not (options.multirun or swept) and not asks_for_sweep(
-        config := composer.compose(overrides)
-    ):
+    if not (options.multirun or swept) and (config := _single_run(composer, overrides)):
         _run_once(composer, config)
         return
 
@@ -80,6 +79,21 @@ def main(arguments: list[str]) -> None:
         )
     if status := sweep.run():
         sys.exit(status)
+
+
+def _single_run(composer: Composer, overrides: list[str]) -> DictConfig | None:
+    """The config, unless it describes a sweep, whose keys need not all suit the default method."""
+    try:
+        config = composer.compose(overrides)
+    except InputError:
+        shaping = [
+            item.input_line or ""
+            for item in parse(overrides)
+            if composer.is_group(item) or item.key_or_group in SWEEP_KEYS
+        ]
+        if not asks_for_sweep(config := composer.compose(shaping)):
+            raise
+    return None if asks_for_sweep(config) else config
 
 
 def _run_once(composer: Composer, config: DictConfig) -> None:

@@ -159,3 +159,11 @@ def test_optuna_names_the_best_trial_and_can_go_on(sweep, in_process, tmp_path):
 def test_optuna_asks_for_a_holdout_before_any_work(sweep):
     status, text, runs = sweep(*SEARCH)
     assert (status, runs) == (2, []) and "dataset.holdout=0.1" in text
+
+
+def test_a_named_sweep_takes_a_key_that_the_default_method_lacks(command, monkeypatch):
+    launched = []
+    monkeypatch.setattr(Sweep, "launch", lambda sweep, jobs: launched.extend(jobs))
+    assert command("experiment=all_methods", "stage.training.epochs=4")[0] == 0
+    assert sum("stage.training.epochs=4" in job for job in launched) == 4
+    assert command("experiment=all_methods", "stage.training.epoch=4")[0] == 2
