@@ -41,7 +41,9 @@ def describe(error: BaseException) -> Failure:
                 "The disk is full. Free some space (`mocoexp cache` shows what the cache holds); "
                 "the same command then resumes the run."
             )
-        if isinstance(link, MemoryError) or re.search("out of memory|allocate memory|FINUFFT.*malloc", str(link)):
+        if isinstance(link, MemoryError) or re.search(
+            "out of memory|allocate memory|FINUFFT.*malloc", str(link)
+        ):
             return Failure(OUT_OF_MEMORY)
     if type(error).__module__.startswith("submitit"):
         return Failure(f"{str(error).strip()[:600]}\nThe same command takes up what is missing.")
