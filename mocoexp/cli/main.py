@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import atexit
-import gc
 import importlib
 import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from mocoexp.pipeline.exiting import hasten_exit
 from mocoexp.pipeline.failures import describe
 
 # Each is a module of this package with a `main(arguments)`, imported only when it is asked for.
@@ -22,8 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # A user's own stages and models may lie in the working folder.
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
-    # Else Python spends a second at its exit on collecting what torch has imported.
-    atexit.register(gc.freeze)
+    hasten_exit()
     try:
         importlib.import_module(f"mocoexp.cli.{command}").main(arguments)
     except BrokenPipeError:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import atexit
 import gc
 import os
 import pickle
@@ -11,6 +10,7 @@ import sys
 from contextlib import suppress
 from typing import Any
 
+from mocoexp.pipeline.exiting import hasten_exit
 from mocoexp.pipeline.isolation import attempt, exit_with
 
 
@@ -20,7 +20,7 @@ def main() -> None:
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
     signal.signal(signal.SIGINT, _interrupt_once)
-    atexit.register(gc.freeze)
+    hasten_exit()
     for pid in {int(sys.argv[1]), os.getppid()}:
         exit_with(pid)
     with suppress(EOFError, KeyboardInterrupt):
