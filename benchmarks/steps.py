@@ -2,7 +2,8 @@
 
     python benchmarks/steps.py [--size 192 --coils 20 --readouts 180]
 
-The peer is SigPy's NUFFTs alone for one step: a forward and an adjoint for each coil.
+The peer is SigPy's NUFFTs alone for one step: a forward and an adjoint for each coil. Our kinds of
+step take turns, so that a slow spell of the machine does not fall on one of them alone.
 """
 
 import argparse
@@ -27,10 +28,16 @@ from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.preparation import prepare
 
 N_FRAMES = 6
+# The overrides of each kind of step, and the instants of a frame that have a field.
+KINDS = {
+    "Extreme MRI": (["method=extreme_mri"], 0),
+    "the same with a linear warp": (["method=extreme_mri", "stage.images.order=1"], 1),
+    "the same with a cubic warp": (["method=extreme_mri", "stage.images.order=3"], 1),
+    "MoCo-MSLR's images stage, two instants a frame": (["method=moco_mslr"], 2),
+}
 
 
-def time_step(data: Acquisition, overrides: Sequence[str], instants: int = 0) -> float:
-    """instants: how many a frame's motion resolves; 0 for no motion."""
+def time_step(data: Acquisition, overrides: Sequence[str], instants: int) -> float:
     quick = ["effort=0.001", "stage.images.power_iterations=1", "stage.images.optimiser.step=0.01"]
     steps = plan_steps(resolve(Composer().compose([*overrides, *quick])))
     stage, inputs = steps[-1].make_stage(), {}
@@ -57,6 +64,7 @@ def main() -> None:
     parser.add_argument("--coils", type=int, default=20)
     parser.add_argument("--readouts", type=int, default=180, help="in a frame")
     parser.add_argument("--peer-coils", type=int, help="time SigPy on so many coils, and scale")
+    parser.add_argument("--rounds", type=int, default=3, help="the quickest counts")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.disable(logging.INFO)
@@ -72,15 +80,14 @@ def main() -> None:
     print(f"{'SigPy NUFFTs':52} {peer:7.2f} s")
     with tempfile.TemporaryDirectory() as folder:
         data = prepare(scan, folder, jsense_options=FULL_SERIES)
-        still = time_step(data, ["method=extreme_mri"])
-        print(f"{'Extreme MRI':52} {still:7.2f} s  {peer / still:5.1f} times as fast")
-        for name, overrides, instants in [
-            ("the same with a linear warp", ["method=extreme_mri", "stage.images.order=1"], 1),
-            ("the same with a cubic warp", ["method=extreme_mri", "stage.images.order=3"], 1),
-            ("MoCo-MSLR's images stage, two instants a frame", ["method=moco_mslr"], 2),
-        ]:
-            seconds = time_step(data, overrides, instants)
-            print(f"{name:52} {seconds:7.2f} s  {seconds / still:5.2f} times as long", flush=True)
+        rounds = [
+            [time_step(data, *kind) for kind in KINDS.values()] for _ in range(options.rounds)
+        ]
+    still, *moving = np.min(rounds, 0)
+    first, *others = KINDS
+    print(f"{first:52} {still:7.2f} s  {peer / still:5.1f} times as fast")
+    for name, seconds in zip(others, moving, strict=True):
+        print(f"{name:52} {seconds:7.2f} s  {seconds / still:5.2f} times as long")
 
 
 if __name__ == "__main__":
