@@ -7,4 +7,4 @@ hydra:
   sweeper:
     params:
       method: extreme_mri,moco_mslr  # on the same readouts
-      regulariser.image.weight: 1e-9,1e-8,1e-7,1e-6  # λ
+      regulariser.image.weight: 1e-10,1e-9,1e-8,1e-7,1e-6  # λ
