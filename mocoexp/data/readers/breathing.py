@@ -173,7 +173,7 @@ def _seconds(clock: Column, scan_s: float, source: str) -> np.ndarray:
     if clock.is_clock:
         return np.where(times < known[0] - DAY_S / 2, times + DAY_S, times)
     for pattern, unit_s in TIME_UNITS.items():
-        if re.search(pattern, clock.name.lower()):
+        if re.search(pattern, (clock.unit or clock.name).lower()):
             return times * unit_s
     # Breathing cannot be followed with samples a second apart, so such steps are milliseconds.
     is_ms = np.median(np.diff(np.unique(known))) >= 1 and np.ptp(known) > 500 * scan_s

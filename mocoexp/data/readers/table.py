@@ -25,6 +25,7 @@ MISSING = re.compile(r"|-|[+-]?(nan|inf|infinity)|n/?a|null|none|#n/a|#[a-z/0]+[
 NUMBER = re.compile(r"[+-]?([0-9][0-9.,' ]{0,40}|[.,][0-9]{1,40})([eE][+-]?[0-9]{1,3})?")
 CLOCK = re.compile(r"(?:([0-9]{1,3}):)?([0-9]{1,2}):([0-9]{2}(?:[.,][0-9]{1,9})?)")
 STAMP = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9:.,+Z-]{5,30}")
+WITH_UNIT = re.compile(r"([+-]?[0-9][0-9.,]{0,40}) ?([^\W\d_]{1,8}|%)")
 DECIMAL_AT_END = re.compile(r"^[+-]?[0-9]+$|[0-9][.,][0-9]+$")
 N_SNIFFED_LINES = 200
 Rows = list[tuple[int, list[str]]]  # line numbers and cells
@@ -32,11 +33,15 @@ Rows = list[tuple[int, list[str]]]  # line numbers and cells
 
 @dataclass(frozen=True)
 class Column:
-    """values: NaN where a cell is empty. is_clock: the cells were times of day, now in seconds."""
+    """values: NaN where a cell is empty. is_clock: the cells were times of day, now in seconds.
+
+    unit: what followed the number in the cells.
+    """
 
     name: str
     values: np.ndarray
     is_clock: bool = False
+    unit: str = ""
 
 
 def parse_table(content: bytes, source: str) -> list[Column]:
@@ -55,6 +60,7 @@ def parse_table(content: bytes, source: str) -> list[Column]:
     if 0 < len(rows) <= 2 and len(rows[-1][1]) > 8:  # saved across instead of down
         across = zip(*(cells for _, cells in rows), strict=False)
         rows = [(rows[-1][0], list(cells)) for cells in across]
+    units = _take_units(rows)
     above, body = _body(rows, source)
     width = max(len(cells) for _, cells in body)
     header = [cells for _, cells in above[-2:] if _is_header(cells, body[0][1])]
@@ -63,7 +69,7 @@ def parse_table(content: bytes, source: str) -> list[Column]:
         cells = [(number, row[index] if index < len(row) else "") for number, row in body]
         if 2 * sum(_is_value(cell) for _, cell in cells) > len(cells):
             name = " ".join(row[index].lstrip("# ") for row in header if index < len(row))
-            columns.append(_column(name.strip(), cells, source))
+            columns.append(_column(name.strip(), cells, source, units.get(index, "")))
     if not columns:
         raise InputError(f"{source} holds no column of numbers. Check dataset.belt.")
     return columns
@@ -95,13 +101,33 @@ def _split(lines: list[tuple[int, str]], delimiter: str | None) -> Rows:
     return rows
 
 
+def _take_units(rows: Rows) -> dict[int, str]:
+    """Cut off, in place, the unit that most cells of a column end with. Returns it by column."""
+    found: dict[tuple[int, str], list[tuple[list[str], str]]] = {}
+    for _, cells in rows:
+        for index, cell in enumerate(cells):
+            if match := WITH_UNIT.fullmatch(cell):
+                found.setdefault((index, match[2]), []).append((cells, match[1]))
+    units = {
+        index: unit
+        for (index, unit), hits in found.items()
+        # A label such as 3T never changes.
+        if 2 * len(hits) > len(rows) and len({number for _, number in hits}) > 1
+    }
+    for index, unit in units.items():
+        for cells, number in found[index, unit]:
+            cells[index] = number
+    return units
+
+
 def _delimiter(lines: list[str]) -> str | None:
     """The first delimiter that most lines hold; None for a single column."""
     if lines and (declared := re.fullmatch(r'"?sep=([\t;|, ])"?', lines[0], re.IGNORECASE)):
         return declared[1]
     sample = list(enumerate(lines[-N_SNIFFED_LINES:]))
     for delimiter in DELIMITERS:
-        rows = [cells for _, cells in _split(sample, delimiter) if any(map(_is_value, cells))]
+        _take_units(split := _split(sample, delimiter))
+        rows = [cells for _, cells in split if any(map(_is_value, cells))]
         if 2 * sum(len(cells) > 1 for cells in rows) > len(rows):
             if delimiter == "," and _has_decimal_commas(lines, rows):
                 continue
@@ -118,7 +144,8 @@ def _has_decimal_commas(lines: list[str], rows: list[list[str]]) -> bool:
     pattern = r"[+-]?[0-9]{1,15}(,[0-9]+([eE][+-]?[0-9]+)?)?"
     if not all(re.fullmatch(pattern, ",".join(cells)) for cells in rows):
         return False
-    words = [line for line in lines[:N_SNIFFED_LINES] if not _is_value(line.strip())]
+    heads = [line.strip() for line in lines[:N_SNIFFED_LINES]]
+    words = [line for line in heads if not (_is_value(line) or WITH_UNIT.fullmatch(line))]
     if words and "," in words[-1]:
         return False
     return bool(np.any(np.diff([int(cells[0]) for cells in rows]) <= 0))
@@ -155,7 +182,7 @@ def _is_header(cells: list[str], first_row: list[str]) -> bool:
     ) >= sum(map(bool, first_row))
 
 
-def _column(name: str, cells: list[tuple[int, str]], source: str) -> Column:
+def _column(name: str, cells: list[tuple[int, str]], source: str, unit: str) -> Column:
     decimal = _decimal_mark([cell for _, cell in cells if NUMBER.fullmatch(cell)])
     values = np.full(len(cells), np.nan)
     is_clock = False
@@ -177,7 +204,7 @@ def _column(name: str, cells: list[tuple[int, str]], source: str) -> Column:
                 f"Line {line} of {source} holds {cell[:40]!r} where a number belongs. Mend that "
                 "cell, or leave it empty."
             ) from None
-    return Column(name, values, is_clock)
+    return Column(name, values, is_clock, unit)
 
 
 def _decimal_mark(cells: list[str]) -> str:

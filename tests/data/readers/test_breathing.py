@@ -46,6 +46,10 @@ TABLES = {
     "stamps": table(lambda t, v: f"2024-02-01T10:15:{t:06.3f}Z,{v}").encode(),
     "pandas": table(lambda t, v: f"{25 * t:.0f},{v % 7},{v},{t}", ",ecg,resp,time\n").encode(),
     "no_first_time": table(plain, "time,belt\n").replace("0.00,", "#REF!,").encode(),
+    "unit_in_times": table(lambda t, v: f"{t / 60:.6f} min,{v}", "time,belt\n").encode(),
+    "unit_in_trace": table(lambda t, v: f"{t:.2f},{v % 7},{v:.1f}µV", "t,ecg,resp\n").encode(),
+    "units_in_all": table(lambda t, v: f"{1000 * t:.0f} ms,{v:.1f} mV").encode(),
+    "label": table(lambda t, v: f"{t:.2f},3T,{v}").encode(),
     "gap": table(lambda t, v: f"{t:.2f}," if t == 2 else plain(t, v)).encode(),
 }
 AT_25_HZ = {
@@ -54,6 +58,7 @@ AT_25_HZ = {
     "empty_cell": table(lambda t, v: '""' if t == 2 else f"{v}", "belt\n"),
     "decimal_commas": table(lambda t, v: f"{v:.3f}".replace(".", ",")),
     "counter": table(lambda t, v: f"{25 * t:.0f},{v:.0f}"),
+    "units_and_commas": table(lambda t, v: f"{v:.2f} mV".replace(".", ",")),
     "across": table(lambda t, v: f"{v}", end=","),
 }
 
