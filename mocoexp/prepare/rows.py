@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from mocoexp.data.mapping import copy_mapped
+
 CHUNK_BYTES = 2**26
 
 
@@ -28,5 +30,4 @@ def write_rows(path: Path, shape: Sequence[int], dtype: type, parts: Iterable[np
 
 def read_rows(path: Path, rows: np.ndarray | slice, *within: slice) -> np.ndarray:
     """A copy of some rows of a .npy file, cut further by `within`."""
-    # A map that stayed open would keep every page it has touched in the process's memory.
-    return np.array(np.load(path, mmap_mode="r")[(rows, *within)])
+    return copy_mapped(lambda: np.load(path, mmap_mode="r"), rows, *within)

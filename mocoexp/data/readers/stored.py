@@ -10,6 +10,7 @@ from typing import IO, Any, Literal
 import h5py
 import numpy as np
 
+from mocoexp.data.mapping import copy_mapped
 from mocoexp.data.readers import limits
 
 Box = tuple[slice, ...]
@@ -68,7 +69,7 @@ class Held(Stored):
 
 @dataclass(frozen=True, eq=False)
 class Mapped(Stored):
-    """Bare bytes in a file. Each read maps them afresh, so that no page stays resident."""
+    """Bare bytes in a file. No page of it stays in memory after a read."""
 
     source: Path | IO[bytes]
     offset: int = 0
@@ -78,7 +79,11 @@ class Mapped(Stored):
         return np.memmap(self.source, self.dtype, "r", self.offset, self.shape, self.order)
 
     def _read(self, box: Box) -> np.ndarray:
-        return np.array(self.mapping()[box])
+        if not box:
+            return np.array(self.mapping())
+        if self.order == "F":
+            return copy_mapped(lambda: self.mapping().T, *box[::-1]).T
+        return copy_mapped(self.mapping, *box)
 
 
 @dataclass(frozen=True, eq=False)
