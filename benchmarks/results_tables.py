@@ -58,8 +58,10 @@ def rows_of(runs: Sequence[Run]) -> dict[str, list[Run]]:
     extreme = rows.pop("`extreme_mri`", [])
     scaled = [run for run in extreme if run.settings["stage.images.scale_weight"]]
     weights = grouped(scaled, lambda run: run.shown(WEIGHT))
-    best = max(weights, key=lambda weight: mean(weights[weight][:1]))
-    print(f"The best λ of Extreme MRI on {scenario(runs[0])} is {best}.")
+    # The outer weights have one seed; they only show that nothing better lies beyond.
+    best = max(weights, key=lambda weight: (len(weights[weight]), mean(weights[weight])))
+    tried = ", ".join(f"{weight}: {mean(group[:1]):.2f}" for weight, group in weights.items())
+    print(f"Extreme MRI on {scenario(runs[0])} takes λ = {best}. With seed 0, {tried} dB.")
     rows["`extreme_mri`, best λ"] = weights[best]
     rows["`extreme_mri`, published λ"] = [run for run in extreme if run not in scaled]
     return dict(sorted(rows.items(), key=lambda item: -mean(item[1])))
@@ -114,7 +116,7 @@ def main() -> None:
     show_scenarios(finished("slices"))
     show_sweep(finished("lambda"), WEIGHT)
     show_sweep(finished("blocks"), SHARES)
-    changes = grouped(finished("ablation"), lambda run: f"`{overrides(run)[-1]}`")
+    changes = grouped(finished("ablation"), lambda run: f"`{overrides(run)[-1].lower()}`")
     show_metrics("Change", changes, ["psnr_db", "motion_error_mm"])
 
 

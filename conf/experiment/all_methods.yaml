@@ -12,6 +12,6 @@ search:
     - method=register_average,mocolor,imoco,imoco_resolved,moco_storm
     - method=moco_mslr,moco_joint seed=0,1,2
     - method=extreme_mri regulariser.image.weight=1e-9,1e-8 seed=0,1,2
-    - method=extreme_mri regulariser.image.weight=1e-10
+    - method=extreme_mri regulariser.image.weight=1e-10,1e-7
     - method=extreme_mri stage.images.scale_weight=false  # λ as published
     - method=mbdl_supervised,mbdl_spatial,mbdl_dynamic,mbdl_moco
