@@ -1,6 +1,6 @@
 """Peak memory of one training step, block-wise and with plain back-propagation.
 
-    python benchmarks/blockwise_memory.py [--size 128 --width 32 --consistency gradient]
+    python benchmarks/blockwise_memory.py [--size 128 --width 32 --patches 4 --consistency gradient]
     python benchmarks/blockwise_memory.py --size 256 --only blockwise
 
 The network has five unrolls, and the scan is 3D radial. Each way runs in a process of its own,
@@ -49,7 +49,9 @@ def one_step(options: argparse.Namespace, way: str) -> tuple[float, ...]:
     optimiser = torch.optim.Adam(network.parameters())
     target = torch.randn(1, *matrix, dtype=torch.complex64, generator=generator)
     right_side = normal(target)
-    grid = (automatic_grid(matrix) or (2, 2, 2)) if way == "blockwise" else None
+    grid = None
+    if way == "blockwise":
+        grid = (options.patches,) * 3 if options.patches else automatic_grid(matrix) or (2, 2, 2)
 
     start = clock()
     error = network(normal, right_side, grid=grid) - target
@@ -65,6 +67,7 @@ def main() -> None:
     for name, default in {"size": 128, "width": 32, "coils": 8, "readouts": 500}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--consistency", choices=("gradient", "cg"), default="gradient")
+    parser.add_argument("--patches", type=int, help="along each axis; by default as in training")
     parser.add_argument("--only", choices=WAYS)
     options = parser.parse_args()
     print(f"{options.size}³, width {options.width}, {options.consistency}; {describe_clock()}")
