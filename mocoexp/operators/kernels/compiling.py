@@ -12,7 +12,7 @@ _CALLED_BY_KERNELS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrap
 inlined: Decorator = numba.njit(error_model="numpy", forceinline=True, **_CALLED_BY_KERNELS)
 # Inlined without numba's runtime, so that arrays pass between them with no reference counting.
 BARE: Any = {"forceinline": True, "_nrt": False}
-bare: Decorator = numba.njit(error_model="numpy", no_cpython_wrapper=True, **BARE)
+bare: Decorator = numba.njit(error_model="numpy", **BARE | {"no_cpython_wrapper": True})
 inner: Decorator = numba.njit(error_model="numpy", cache=True, **_CALLED_BY_KERNELS)
 serial: Decorator = numba.njit(error_model="numpy", cache=True, nogil=True)
 threaded: Decorator = numba.njit(error_model="numpy", cache=True, nogil=True, parallel=True)
