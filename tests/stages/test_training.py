@@ -42,9 +42,9 @@ def test_each_self_supervised_method_improves_on_the_last(run_tiny):
 
 def test_supervised_training_helps_on_bodies_that_it_never_saw(run_tiny):
     options = ["experiment=mbdl_still", *POPULATION, "network.width=8", "dataset.duration_s=1"]
-    options += ["network.unrolls=5", "stage.training.epochs=50"]
+    options += ["network.unrolls=5", "stage.training.epochs=150"]
     untrained, trained = run_tiny(*options, *UNTRAINED), run_tiny(*options, "effort=0.1")
-    assert trained.metrics["psnr_db"] > untrained.metrics["psnr_db"] + 1
+    assert trained.metrics["psnr_db"] > untrained.metrics["psnr_db"] + 2
     scores = json.loads((trained.folder / "network_scores.json").read_text())
     assert scores["validation_loss"] == pytest.approx(min(curve(trained, "loss/validation")), 1e-4)
     assert scores["test"]["phantom 14"]["gain_db"] > 3
