@@ -1,7 +1,7 @@
 # @package _global_
 # The nuclear norm with and without alignment. Each run plots its singular values.
 hydra:
-  mode: MULTIRUN
+  mode: MULTIRUN  # a sweep
 search:
   combinations:
     - method=low_rank,mocolor

@@ -1,7 +1,7 @@
 # @package _global_
 # iMoCo with each kind of registration.
 hydra:
-  mode: MULTIRUN
+  mode: MULTIRUN  # a sweep
 search:
   combinations:
     - method=imoco registration=demons,mslr
