@@ -20,9 +20,11 @@ def copy_mapped(open_map: Callable[[], np.ndarray], rows: Rows, *within: slice) 
     stored = open_map()
     chosen = range(len(stored))[rows] if isinstance(rows, slice) else rows
     copy = np.empty((len(chosen), *stored[(slice(0), *within)].shape[1:]), stored.dtype)
-    for target, source in _stretches(chosen, max(1, STRETCH_BYTES // max(stored.strides[0], 1))):
+    length = max(1, STRETCH_BYTES // max(stored.strides[0], 1))
+    for count, (target, source) in enumerate(_stretches(chosen, length)):
+        if count:
+            stored = open_map()
         copy[target] = stored[(source, *within)]
-        stored = open_map()
     return copy
 
 
