@@ -19,7 +19,7 @@ from measuring import clock, describe_clock, series_maps, spokes
 
 from mocoexp.models.unrolled import UnrolledNetwork
 from mocoexp.operators.patches import automatic_grid
-from mocoexp.operators.sense import SensePlan
+from mocoexp.operators.sense.plan import SensePlan
 from mocoexp.operators.solvers import inner
 
 WAYS = ("plain", "blockwise")

@@ -13,9 +13,9 @@ import sigpy.mri
 import torch
 from measuring import best_of, describe_clock, spokes, true_maps
 
-from mocoexp.operators.coil_maps import CoilMaps
-from mocoexp.operators.map_fitting import map_error
-from mocoexp.operators.sense import SensePlan
+from mocoexp.operators.sense.coil_maps import CoilMaps
+from mocoexp.operators.sense.map_fitting import map_error
+from mocoexp.operators.sense.plan import SensePlan
 from mocoexp.prepare.jsense import jsense
 
 CALIBRATION_WIDTH = 24

@@ -22,7 +22,7 @@ SCAN = {"matrix": [48, 40, 48], "coils": 6, "readouts_per_frame": 32, "samples":
 
 
 def measure(n_frames: int, overrides: list[str]) -> tuple[float, float]:
-    importlib.import_module("mocoexp.pipeline.job")
+    importlib.import_module("mocoexp.pipeline.run.job")
 
     logging.disable(logging.INFO)
     with tempfile.TemporaryDirectory() as name:

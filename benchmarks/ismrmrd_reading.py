@@ -15,7 +15,7 @@ import h5py
 import ismrmrd
 import numpy as np
 
-from mocoexp.data.readers.signal import slabs
+from mocoexp.data.readers.common.signal import slabs
 from mocoexp.data.reading import read_scan
 
 SLAB = 5000

@@ -27,7 +27,7 @@ from mocoexp.models.weights_file import read_weights
 from mocoexp.operators.grids import resize_fourier
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.preparation import prepare
-from mocoexp.stages.data_term import GroupFit
+from mocoexp.stages.common.data_term import GroupFit
 from mocoexp.stages.states import StatesStage
 
 Case = tuple[Acquisition, np.ndarray]

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from mocoexp.data.phantom.scanner import coil_maps, radial_trajectory
-from mocoexp.operators.coil_maps import PERIOD, CoilMaps
 from mocoexp.operators.grids import positions
-from mocoexp.operators.map_fitting import fit_series
-from mocoexp.operators.series import Series
+from mocoexp.operators.sense.coil_maps import PERIOD, CoilMaps
+from mocoexp.operators.sense.map_fitting import fit_series
+from mocoexp.operators.sense.series import Series
 
 
 def clock() -> float:

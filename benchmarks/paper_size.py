@@ -24,10 +24,11 @@ from measuring import clock, describe_clock
 from synthetic import StepTimer, write_dataset
 
 import mocoexp
-from mocoexp.pipeline import job, memory
-from mocoexp.pipeline.composing import Composer, resolve
-from mocoexp.pipeline.plan import Step, plan_steps
-from mocoexp.pipeline.usage import Usage
+from mocoexp.pipeline.config.composing import Composer, resolve
+from mocoexp.pipeline.memory import check as memory
+from mocoexp.pipeline.run import job
+from mocoexp.pipeline.run.plan import Step, plan_steps
+from mocoexp.pipeline.run.usage import Usage
 from mocoexp.prepare.acquisition import GRIDDING_BYTES, Acquisition
 from mocoexp.stages.images import ImagesStage
 
@@ -105,7 +106,7 @@ def run_method(method: str, overrides: list[str], folder: Path) -> None:
         patch.object(job, "score", draw),
         patch.object(Acquisition, "gridded", one_chunk),
         patch.object(Step, "make_callbacks", lambda step: [watch]),
-        patch("mocoexp.pipeline.plan._check_callbacks"),
+        patch("mocoexp.pipeline.run.plan._check_callbacks"),
         closing(Usage()) as usage,
         suppress(Drawn),
         tempfile.TemporaryDirectory(dir=folder) as output,

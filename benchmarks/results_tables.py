@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from mocoexp.pipeline.folder import read_record
+from mocoexp.pipeline.run.folder import read_record
 from mocoexp.report.runs import Run, find_runs
 
 COLUMNS = {

@@ -17,7 +17,7 @@ import torch
 from measuring import best_of, describe_clock, series_maps, spokes
 
 from mocoexp.operators.grids import positions
-from mocoexp.operators.sense import SensePlan
+from mocoexp.operators.sense.plan import SensePlan
 
 Transform = Callable[[np.ndarray], np.ndarray]
 FINUFFT_TOLERANCE, DUCC_TOLERANCE = 1e-2, 0.15  # with these they err about as much as we do

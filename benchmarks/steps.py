@@ -22,8 +22,8 @@ from synthetic import FULL_SERIES, StepTimer, ball_scan
 from mocoexp.models.movie import Movie
 from mocoexp.models.mslr_fields import start_mslr_fields
 from mocoexp.models.states import StaticImage
-from mocoexp.pipeline.composing import Composer, resolve
-from mocoexp.pipeline.plan import plan_steps
+from mocoexp.pipeline.config.composing import Composer, resolve
+from mocoexp.pipeline.run.plan import plan_steps
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.preparation import prepare
 

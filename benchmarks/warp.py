@@ -15,8 +15,8 @@ from typing import Any
 import torch
 
 from mocoexp.operators.grids import positions, resize_linear
-from mocoexp.operators.warp import warp
-from mocoexp.operators.warp_torch import voxel_indices
+from mocoexp.operators.warping.plain import voxel_indices
+from mocoexp.operators.warping.warp import warp
 
 
 def best_of(repeats: int, work: Callable[[], Any]) -> tuple[tuple[float, float], Any]:

@@ -7,7 +7,10 @@ from __future__ import annotations
 
 import importlib
 import os
+import sys
 from typing import TYPE_CHECKING, Any
+
+from mocoexp.moved import MovedModules
 
 if TYPE_CHECKING:
     from mocoexp.data.scan import ArrayReadouts, Scan
@@ -16,7 +19,7 @@ if TYPE_CHECKING:
     from mocoexp.models.regularisers.base import Regulariser
     from mocoexp.models.result import Result, load
     from mocoexp.models.states import StaticImage
-    from mocoexp.pipeline.running import run
+    from mocoexp.pipeline.run.running import run
     from mocoexp.prepare.acquisition import Acquisition
     from mocoexp.stages.base import Stage
     from mocoexp.tracking.base import Tracker
@@ -25,6 +28,8 @@ __version__ = "0.1.0"
 
 # Torch then asks Linux for huge pages, with which a new large tensor costs a third of the time.
 os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+
+sys.meta_path.append(MovedModules())
 
 __all__ = [
     "Acquisition",
@@ -59,7 +64,7 @@ _MODULES = {
     "StaticImage": "models.states",
     "Tracker": "tracking.base",
     "load": "models.result",
-    "run": "pipeline.running",
+    "run": "pipeline.run.running",
 }
 
 

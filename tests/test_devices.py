@@ -12,10 +12,10 @@ from pytorch_lightning.strategies import SingleDeviceStrategy
 
 from mocoexp.models.result import register_models
 from mocoexp.models.storage import read_model, write_model
-from mocoexp.operators.coil_maps import CoilMaps
-from mocoexp.operators.sense import SensePlan
-from mocoexp.pipeline.composing import CONF, Composer, resolve
-from mocoexp.pipeline.plan import plan_steps
+from mocoexp.operators.sense.coil_maps import CoilMaps
+from mocoexp.operators.sense.plan import SensePlan
+from mocoexp.pipeline.config.composing import CONF, Composer, resolve
+from mocoexp.pipeline.run.plan import plan_steps
 from mocoexp.prepare.acquisition import Acquisition
 from tests.mock_device import DEVICE, mock_device
 

@@ -6,9 +6,9 @@ import pkgutil
 from pathlib import Path
 
 import mocoexp
-from mocoexp.pipeline.building import targets_in
-from mocoexp.pipeline.composing import CONF, Composer, resolve
-from mocoexp.pipeline.settings import flatten
+from mocoexp.pipeline.config.building import targets_in
+from mocoexp.pipeline.config.composing import CONF, Composer, resolve
+from mocoexp.pipeline.config.settings import flatten
 
 RECORD = Path(__file__).with_name("interface.json")
 NAMES = [

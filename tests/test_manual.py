@@ -12,11 +12,11 @@ import scipy.io
 
 import mocoexp
 from mocoexp.data.phantom.simulate import make_phantom
-from mocoexp.pipeline import sweeps
-from mocoexp.pipeline.composing import Composer, resolve
-from mocoexp.pipeline.export import export
-from mocoexp.pipeline.isolation import attempt
-from mocoexp.pipeline.plan import plan_steps
+from mocoexp.pipeline.config.composing import Composer, resolve
+from mocoexp.pipeline.run.export import export
+from mocoexp.pipeline.run.plan import plan_steps
+from mocoexp.pipeline.sweep import sweeps
+from mocoexp.pipeline.sweep.isolation import attempt
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

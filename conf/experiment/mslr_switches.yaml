@@ -19,4 +19,4 @@ search:
     - method=moco_mslr stage.refine_fields.steps_per_frame=1
     - method=moco_mslr stage.images.learnt_inverse=true
     - method=moco_mslr stage.images.taper_edges=true
-    - method=moco_mslr stage.images.start=gridded stage.images.epochs=60 stage.images.optimiser._target_=mocoexp.stages.block_descent.BlockDescent
+    - method=moco_mslr stage.images.start=gridded stage.images.epochs=60 stage.images.optimiser._target_=mocoexp.stages.common.block_descent.BlockDescent

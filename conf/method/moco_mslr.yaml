@@ -27,4 +27,4 @@ stage:
     power_iterations: 2  # passes that factor them into blocks
     order: 3  # cubic B-spline warps
     optimiser:
-      _target_: mocoexp.stages.block_descent.ScaledDescent  # suits a start at full size
+      _target_: mocoexp.stages.common.block_descent.ScaledDescent  # suits a start at full size

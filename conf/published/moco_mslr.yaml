@@ -50,4 +50,4 @@ stage:
     order: 1  # linear warps
     learnt_inverse: true  # in place of the warp's exact adjoint
     optimiser:
-      _target_: mocoexp.stages.block_descent.BlockDescent
+      _target_: mocoexp.stages.common.block_descent.BlockDescent

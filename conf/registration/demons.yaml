@@ -1,4 +1,4 @@
-_target_: mocoexp.prepare.demons.Demons  # multi-level Demons, one image at a time
+_target_: mocoexp.registration.demons.Demons  # multi-level Demons, one image at a time
 levels: 4  # resolutions, each half as fine as the next; none has under 20 voxels on its longest side
 iterations: 30  # at each coarse level
 finest_iterations: 20  # at the finest level

@@ -1,4 +1,4 @@
-_target_: mocoexp.prepare.mslr_registration.MslrRegistration  # all images at once, with MSLR fields
+_target_: mocoexp.registration.mslr.MslrRegistration  # all images at once, with MSLR fields
 resolutions: [0.25, 0.5, 1.0]  # coarse to fine, as shares of the images' matrix
 iterations: 30  # Adam steps at each resolution
 control_points: 32  # of the fields, along the longest side

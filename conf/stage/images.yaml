@@ -13,7 +13,7 @@ image_resolution: 1.0  # with motion: how much finer than that the unwarped imag
 order: 1  # with motion: 1 warps linearly, 3 by cubic B-splines
 learnt_inverse: false  # with motion: true carries residuals back by fitted inverse fields
 optimiser:
-  _target_: mocoexp.stages.block_descent.BlockDescent
+  _target_: mocoexp.stages.common.block_descent.BlockDescent
   _partial_: true
   step: 1.0  # the first one tried; it is halved until the fit is stable
   phases: 3  # equal parts of the fit; the spatial step halves from each to the next

@@ -14,7 +14,7 @@ regulariser:  # its own, so that a sweep over the final λ reuses the template a
 scale_weight: false  # as in stage.images
 power_iterations: 1  # with one frame, one is exact
 optimiser:
-  _target_: mocoexp.stages.block_descent.BlockDescent
+  _target_: mocoexp.stages.common.block_descent.BlockDescent
   _partial_: true
   step: 1.0  # the first one tried; it is halved until the fit is stable
   phases: 1  # equal parts of the fit; the spatial step halves from each to the next

@@ -1,4 +1,4 @@
-_target_: mocoexp.stages.training.TrainingStage
+_target_: mocoexp.stages.learned.training.TrainingStage
 network: ${network}
 objective: ${objective}  # objective=supervised or self_supervised
 scans: ${training}  # training=own, files or phantoms

@@ -1,4 +1,4 @@
-_target_: mocoexp.stages.scan_lists.file_lists  # train on raw files or folders
+_target_: mocoexp.stages.learned.scan_lists.file_lists  # train on raw files or folders
 train_paths: []  # the scans that examples are drawn from
 validation_paths: []  # scored after each epoch; the best epoch is kept
 test_paths: []  # scored once, at the end

@@ -1,1 +1,1 @@
-_target_: mocoexp.stages.scan_lists.ScanLists  # no lists: train on the scan that is reconstructed
+_target_: mocoexp.stages.learned.scan_lists.ScanLists  # no lists: train on the scan that is reconstructed

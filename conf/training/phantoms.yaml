@@ -1,4 +1,4 @@
-_target_: mocoexp.stages.scan_lists.phantom_lists  # train on simulated bodies, one for each seed
+_target_: mocoexp.stages.learned.scan_lists.phantom_lists  # train on simulated bodies, one for each seed
 train_seeds: [1001, 1002, 1003, 1004, 1005, 1006, 1007, 1008]  # the bodies that examples are drawn from
 validation_seeds: [2001]  # scored after each epoch; the best epoch is kept
 test_seeds: [3001, 3002]  # scored once, at the end

@@ -13,10 +13,10 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from mocoexp.operators.fields import compose_fields, invert_fields, jacobian_determinant
 from mocoexp.operators.grids import positions, resize_linear
-from mocoexp.operators.warp import warp
-from mocoexp.operators.warp_torch import voxel_indices
+from mocoexp.operators.warping.fields import compose_fields, invert_fields, jacobian_determinant
+from mocoexp.operators.warping.plain import voxel_indices
+from mocoexp.operators.warping.warp import warp
 
 
 def inverse_errors(field: Tensor, matrix: Sequence[int], body: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ from PIL import Image, ImageDraw
 from mocoexp.analysis.views import montage, planes, to_grey
 from mocoexp.data.atomic import atomic_path
 from mocoexp.data.geometry import Geometry
-from mocoexp.data.readers.components import some_readouts
-from mocoexp.data.readers.signal import slabs
+from mocoexp.data.readers.common.signal import slabs
+from mocoexp.data.readers.inference.components import some_readouts
 from mocoexp.data.scan import Scan
 
 MAX_SIDE = {2: 512, 3: 96}

@@ -17,9 +17,9 @@ from mocoexp.analysis.regions import Box, Diaphragm, body_mask, pool
 from mocoexp.analysis.views import white_level
 from mocoexp.data.geometry import Geometry
 from mocoexp.models.movie import Movie
-from mocoexp.operators.fields import jacobian_determinant
 from mocoexp.operators.grids import positions, resize_linear
-from mocoexp.operators.warp_torch import sample_linear, voxel_indices
+from mocoexp.operators.warping.fields import jacobian_determinant
+from mocoexp.operators.warping.plain import sample_linear, voxel_indices
 
 N_SURVEY_PAIRS = 6
 SURVEY_SIDE = 48

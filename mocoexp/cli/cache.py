@@ -6,7 +6,8 @@ import argparse
 from datetime import datetime
 from pathlib import Path
 
-from mocoexp.pipeline.cache import Cache, default_cache_dir
+from mocoexp.pipeline.cache.store import Cache
+from mocoexp.pipeline.config.locations import default_cache_dir
 
 DAY_S = 86400
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 
-from mocoexp.pipeline.export import FORMATS, export
+from mocoexp.pipeline.run.export import FORMATS, export
 
 
 def main(arguments: list[str]) -> None:

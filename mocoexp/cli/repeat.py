@@ -9,10 +9,10 @@ from pathlib import Path
 from omegaconf import OmegaConf
 
 from mocoexp.errors import InputError
-from mocoexp.pipeline.composing import parse, plain_errors, resolve
-from mocoexp.pipeline.folder import read_record, read_settings, versions
-from mocoexp.pipeline.logs import log_to_console
-from mocoexp.pipeline.running import run_settings
+from mocoexp.pipeline.config.composing import parse, plain_errors, resolve
+from mocoexp.pipeline.run.folder import read_record, read_settings, versions
+from mocoexp.pipeline.run.logs import log_to_console
+from mocoexp.pipeline.run.running import run_settings
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,6 @@ import difflib
 import sys
 from pathlib import Path
 
-from hydra._internal.callbacks import Callbacks
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import JobStatus, run_job
 from hydra.types import HydraContext, RunMode
@@ -16,9 +15,10 @@ from omegaconf import DictConfig
 import mocoexp
 from mocoexp.cli.main import COMMANDS
 from mocoexp.errors import InputError
-from mocoexp.pipeline.composing import CONF, Composer, parse, plain_errors, resolve
-from mocoexp.pipeline.running import asks_for_sweep, run_settings
-from mocoexp.pipeline.settings import check_values
+from mocoexp.pipeline.config.composing import CONF, Composer, parse, plain_errors, resolve
+from mocoexp.pipeline.config.hydra_internals import Callbacks
+from mocoexp.pipeline.config.settings import check_values
+from mocoexp.pipeline.run.running import asks_for_sweep, run_settings
 
 USAGE = """\
 mocoexp [KEY=VALUE ...]              one run
@@ -70,7 +70,7 @@ def main(arguments: list[str]) -> None:
         _run_once(composer, config)
         return
 
-    from mocoexp.pipeline.sweeps import Sweep
+    from mocoexp.pipeline.sweep.sweeps import Sweep
 
     sweep = Sweep(composer, overrides)
     if swept and not (options.multirun or asks_for_sweep(sweep.config)):

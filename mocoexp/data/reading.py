@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from mocoexp.data.readers.arranged import Arranged
-from mocoexp.data.readers.arrays import find_arrays, read_arrays
-from mocoexp.data.readers.axes import arrange_weights
-from mocoexp.data.readers.catalogue import KINDS, Catalogue, find_file, kind_of, locate
-from mocoexp.data.readers.inference import infer_scan
-from mocoexp.data.readers.mrd import read_mrd
-from mocoexp.data.readers.options import ARRAYS, Options
-from mocoexp.data.readers.stored import Stored
-from mocoexp.data.readers.uw import read_uw
+from mocoexp.data.readers.common.arranged import Arranged
+from mocoexp.data.readers.common.axes import arrange_weights
+from mocoexp.data.readers.common.options import ARRAYS, Options
+from mocoexp.data.readers.common.stored import Stored
+from mocoexp.data.readers.formats.arrays import find_arrays, read_arrays
+from mocoexp.data.readers.formats.catalogue import KINDS, Catalogue, find_file, kind_of, locate
+from mocoexp.data.readers.formats.mrd import read_mrd
+from mocoexp.data.readers.formats.uw import read_uw
+from mocoexp.data.readers.inference.assembly import infer_scan
 from mocoexp.data.scan import Scan
 from mocoexp.errors import InputError
 

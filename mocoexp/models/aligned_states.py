@@ -5,8 +5,8 @@ from __future__ import annotations
 from torch import Tensor
 
 from mocoexp.models.movie import Movie
-from mocoexp.operators.fields import invert_fields
-from mocoexp.operators.warp import warp
+from mocoexp.operators.warping.fields import invert_fields
+from mocoexp.operators.warping.warp import warp
 
 
 class ResolvedMovie(Movie, kind="resolved_movie"):

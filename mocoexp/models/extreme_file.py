@@ -13,8 +13,8 @@ from torch import Tensor
 
 from mocoexp.data.atomic import atomic_path
 from mocoexp.data.geometry import Geometry
-from mocoexp.data.readers import limits
-from mocoexp.data.readers.stored import InHdf5, open_hdf5
+from mocoexp.data.readers.common import limits
+from mocoexp.data.readers.common.stored import InHdf5, open_hdf5
 from mocoexp.data.writers.hdf5 import create_hdf5
 from mocoexp.errors import InputError
 from mocoexp.models.movie import ImageModel, Movie

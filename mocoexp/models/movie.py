@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from mocoexp.models.storage import Storable
-from mocoexp.operators.fields import invert_fields
 from mocoexp.operators.grids import positions, resize_fourier, resize_linear
-from mocoexp.operators.warp import warp
+from mocoexp.operators.warping.fields import invert_fields
+from mocoexp.operators.warping.warp import warp
 
 
 class ImageModel(Storable):

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from mocoexp.models.movie import ImageModel
 from mocoexp.models.states import step_at
 from mocoexp.operators.blocks import BlockLayout, add_blocks, synthesise
-from mocoexp.operators.splines import sharpen
+from mocoexp.operators.warping.splines import sharpen
 
 
 class Scale(NamedTuple):

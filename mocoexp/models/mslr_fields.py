@@ -14,8 +14,8 @@ from mocoexp.models.factors import Factors, block_widths, resample_steps
 from mocoexp.models.fitted import FittedMotion, Groups, Regularisers
 from mocoexp.models.movie import MotionModel
 from mocoexp.models.states import step_at
-from mocoexp.operators.fields import compose_fields
 from mocoexp.operators.grids import positions
+from mocoexp.operators.warping.fields import compose_fields
 
 # Parameters are in hundredths of the longest side, which makes breathing about 1.
 UNIT = 0.01

@@ -15,7 +15,7 @@ from mocoexp.models.fitted import Fitted, Groups, Regularisers
 from mocoexp.models.movie import ImageModel, Movie
 from mocoexp.models.states import step_at
 from mocoexp.operators.grids import resize_fourier
-from mocoexp.operators.splines import spline_filter
+from mocoexp.operators.warping.splines import spline_filter
 
 # Intensity factors are near 1 where the signal changes by a tenth of bright tissue.
 UNIT = 0.1

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from mocoexp.data.geometry import Geometry
 from mocoexp.errors import InputError
-from mocoexp.operators.coil_maps import CoilMaps
 from mocoexp.operators.grids import scaled_matrix
-from mocoexp.operators.sense import Sense, SensePlan
+from mocoexp.operators.sense.coil_maps import CoilMaps
+from mocoexp.operators.sense.plan import Sense, SensePlan
 from mocoexp.prepare.rows import chunks, read_rows
 
 FORMAT_VERSION = 1

@@ -12,8 +12,8 @@ import math
 import torch
 from torch import Tensor
 
-from mocoexp.operators.map_fitting import coil_power
-from mocoexp.operators.series import Series, apply_separably
+from mocoexp.operators.sense.map_fitting import coil_power
+from mocoexp.operators.sense.series import Series, apply_separably
 
 BLUR_WIDTHS = (0.25, 0.2, 0.15, 0.1, 0.1)  # standard deviations, as shares of the grid
 PHASE_TERMS, PHASE_PERIOD, PHASE_SMOOTHNESS = 7, 1.5, 1e-3

@@ -10,7 +10,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from mocoexp.operators.nufft import Nufft
+from mocoexp.operators.sense.nufft import Nufft
 from mocoexp.prepare.density import Coverage
 
 SURVEY_REACH = 16  # cycles per field of view

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from mocoexp.errors import InputError
-from mocoexp.operators.coil_maps import PERIOD, CoilMaps
-from mocoexp.operators.map_fitting import coil_power, fit_series, map_error
-from mocoexp.operators.nufft import Nufft
-from mocoexp.operators.oversampling import fast_size
-from mocoexp.operators.series import Series
-from mocoexp.operators.toeplitz import Toeplitz
+from mocoexp.operators.sense.coil_maps import PERIOD, CoilMaps
+from mocoexp.operators.sense.map_fitting import coil_power, fit_series, map_error
+from mocoexp.operators.sense.nufft import Nufft
+from mocoexp.operators.sense.oversampling import fast_size
+from mocoexp.operators.sense.series import Series
+from mocoexp.operators.sense.toeplitz import Toeplitz
 from mocoexp.prepare.coil_combination import combine_coils
 
 EXTENT = 1.125  # of the fitted image, in fields of view: the body may reach past the edge

@@ -16,7 +16,7 @@ from torch import Tensor
 from mocoexp.data.geometry import Geometry
 from mocoexp.data.scan import Scan
 from mocoexp.errors import InputError
-from mocoexp.operators.coil_maps import CoilMaps
+from mocoexp.operators.sense.coil_maps import CoilMaps
 from mocoexp.prepare.acquisition import FORMAT_VERSION, Acquisition
 from mocoexp.prepare.coils import coil_mixture, read_finite
 from mocoexp.prepare.density import Coverage, area_factor, density_weights, find_coverage

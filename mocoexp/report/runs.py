@@ -14,8 +14,8 @@ from typing import Any
 import yaml
 
 from mocoexp.errors import InputError
-from mocoexp.pipeline.folder import read_record
-from mocoexp.pipeline.settings import flatten, identity
+from mocoexp.pipeline.config.settings import flatten, identity
+from mocoexp.pipeline.run.folder import read_record
 
 # Each method has its own values here, so a difference between two methods says nothing.
 OF_THE_METHOD = ("method.", "stage.", "regulariser.")

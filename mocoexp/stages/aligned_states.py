@@ -14,13 +14,13 @@ from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.models.regularisers.norms import singular_values
 from mocoexp.models.states import StateFields, StateImages
 from mocoexp.models.storage import Storable
-from mocoexp.operators.fields import invert_fields
 from mocoexp.operators.grids import resize_linear
 from mocoexp.operators.solvers import Term
-from mocoexp.operators.splines import spline_filter
-from mocoexp.operators.warp import warp
-from mocoexp.prepare.registration import Registration
+from mocoexp.operators.warping.fields import invert_fields
+from mocoexp.operators.warping.splines import spline_filter
+from mocoexp.operators.warping.warp import warp
 from mocoexp.prepare.settings import require_choice, require_number
+from mocoexp.registration.base import Registration
 from mocoexp.stages.states import StatesStage
 
 

@@ -14,10 +14,10 @@ from mocoexp.models.movie import MotionModel, Movie
 from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.models.states import StateFields, StaticImage
 from mocoexp.models.storage import Storable
-from mocoexp.operators.warp import warp, warp_adjoint
+from mocoexp.operators.warping.warp import warp, warp_adjoint
 from mocoexp.prepare.settings import require_choice, require_number
-from mocoexp.stages.data_term import GroupFit, StepFit
-from mocoexp.stages.proximal import ProximalStage
+from mocoexp.stages.common.data_term import GroupFit, StepFit
+from mocoexp.stages.common.proximal import ProximalStage
 
 
 class CompensatedStage(ProximalStage):

@@ -24,8 +24,14 @@ from mocoexp.models.template import Template, start_template
 from mocoexp.operators.grids import scaled_matrix
 from mocoexp.prepare.settings import require_choice, require_number
 from mocoexp.stages.base import Stage
-from mocoexp.stages.block_descent import TINY, BlockDescent, Series
-from mocoexp.stages.misfits import FrameMisfit, Misfit, WholeMisfit, data_energy, sampling_norm
+from mocoexp.stages.common.block_descent import TINY, BlockDescent, Series
+from mocoexp.stages.common.misfits import (
+    FrameMisfit,
+    Misfit,
+    WholeMisfit,
+    data_energy,
+    sampling_norm,
+)
 
 # Voxels times frames of the papers' scans, for which their λ was chosen.
 PAPER_SIZE = 400 * 250 * 400 * 500

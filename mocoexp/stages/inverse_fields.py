@@ -16,9 +16,9 @@ from mocoexp.models.states import StaticImage
 from mocoexp.models.storage import Storable
 from mocoexp.models.template import start_template
 from mocoexp.operators.grids import scaled_matrix
-from mocoexp.operators.warp import warp
+from mocoexp.operators.warping.warp import warp
 from mocoexp.prepare.settings import require_choice, require_number
-from mocoexp.stages.field_fit import FieldFit, require_mslr_fields
+from mocoexp.stages.common.field_fit import FieldFit, require_mslr_fields
 
 START_SIZE = 0.1
 

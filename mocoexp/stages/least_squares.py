@@ -17,7 +17,7 @@ from mocoexp.models.states import StaticImage
 from mocoexp.models.storage import Storable
 from mocoexp.operators.solvers import Search, conjugate_gradient_step, inner
 from mocoexp.stages.base import Stage
-from mocoexp.stages.data_term import GroupFit
+from mocoexp.stages.common.data_term import GroupFit
 
 
 class LeastSquaresStage(Stage):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mocoexp.prepare.registration import Registration
+from mocoexp.registration.base import Registration
 from mocoexp.stages.registration import RegistrationStage
 
 

@@ -18,8 +18,8 @@ from mocoexp.models.states import StaticImage
 from mocoexp.models.storage import Storable
 from mocoexp.models.template import start_template
 from mocoexp.operators.differences import smooth
-from mocoexp.operators.fields import jacobian_determinant
 from mocoexp.operators.grids import scaled_matrix
+from mocoexp.operators.warping.fields import jacobian_determinant
 from mocoexp.stages.base import Stage
 
 MAX_BATCH_VOXELS = 2**22

@@ -13,22 +13,22 @@ import torch
 from torch import Tensor
 
 from mocoexp.errors import InputError
-from mocoexp.models.breathing import REJECTED, Breathing
-from mocoexp.models.storage import Storable
-from mocoexp.prepare.binning import (
+from mocoexp.gating.binning import (
     bin_readouts,
     breathing_phase,
     split_by_direction,
     states_of_frames,
 )
-from mocoexp.prepare.navigators import (
+from mocoexp.gating.navigators import (
     Traces,
     belt_traces,
     centre_traces,
     image_traces,
     navigator_delay,
 )
-from mocoexp.prepare.respiration import Respiration, find_respiration, guess_tr_s, no_breathing
+from mocoexp.gating.respiration import Respiration, find_respiration, guess_tr_s, no_breathing
+from mocoexp.models.breathing import REJECTED, Breathing
+from mocoexp.models.storage import Storable
 from mocoexp.prepare.settings import require_choice, require_number
 from mocoexp.stages.base import Stage
 

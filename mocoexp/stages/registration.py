@@ -13,11 +13,11 @@ from mocoexp.models.aligned_states import ResolvedMovie
 from mocoexp.models.movie import Movie
 from mocoexp.models.states import StateFields, StateImages, StaticImage
 from mocoexp.models.storage import Storable
-from mocoexp.operators.fields import invert_fields
 from mocoexp.operators.grids import resize_fourier
-from mocoexp.operators.warp import warp
-from mocoexp.prepare.registration import Registration
+from mocoexp.operators.warping.fields import invert_fields
+from mocoexp.operators.warping.warp import warp
 from mocoexp.prepare.settings import require_number
+from mocoexp.registration.base import Registration
 from mocoexp.stages.base import Stage
 
 

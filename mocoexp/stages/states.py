@@ -19,8 +19,8 @@ from mocoexp.models.states import StateImages, StaticImage
 from mocoexp.models.storage import Storable
 from mocoexp.operators.solvers import Term, soft_threshold
 from mocoexp.prepare.settings import require_choice, require_number
-from mocoexp.stages.data_term import GroupFit
-from mocoexp.stages.proximal import ProximalStage
+from mocoexp.stages.common.data_term import GroupFit
+from mocoexp.stages.common.proximal import ProximalStage
 
 
 class StatesStage(ProximalStage):

@@ -18,7 +18,7 @@ from mocoexp.models.storage import Storable
 from mocoexp.operators.blocks import BlockLayout
 from mocoexp.operators.grids import apply_along
 from mocoexp.prepare.settings import require_choice, require_number
-from mocoexp.stages.field_fit import FieldFit, require_mslr_fields
+from mocoexp.stages.common.field_fit import FieldFit, require_mslr_fields
 
 
 class UpsampleFieldsStage(FieldFit):

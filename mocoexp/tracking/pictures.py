@@ -14,8 +14,8 @@ from mocoexp.data.atomic import atomic_path
 from mocoexp.data.geometry import Geometry
 from mocoexp.models.movie import Movie
 from mocoexp.models.result import Result
-from mocoexp.operators.fields import jacobian_determinant
 from mocoexp.operators.grids import resize_linear
+from mocoexp.operators.warping.fields import jacobian_determinant
 
 MOVIE_FRAMES = 100
 # A large scan's movie is shorter, so that drawing it stays a small part of the run.

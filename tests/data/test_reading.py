@@ -9,7 +9,7 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mocoexp.data.readers.options import PIPELINE_KEYS, Options
+from mocoexp.data.readers.common.options import PIPELINE_KEYS, Options
 from mocoexp.data.reading import read_scan, source_files
 from mocoexp.errors import InputError
 from tests.data import saving

@@ -3,8 +3,8 @@ import torch
 
 from mocoexp.errors import InputError
 from mocoexp.models.unrolled import UnrolledNetwork
-from mocoexp.operators.coil_maps import CoilMaps
-from mocoexp.operators.sense import SensePlan
+from mocoexp.operators.sense.coil_maps import CoilMaps
+from mocoexp.operators.sense.plan import SensePlan
 
 
 def random_network(n_axes, **options):

@@ -7,8 +7,8 @@ import torch
 from mocoexp.data.phantom.scanner import coil_maps, radial_trajectory
 from mocoexp.errors import InputError
 from mocoexp.operators.grids import positions
-from mocoexp.operators.map_fitting import map_error
-from mocoexp.operators.nufft import Nufft
+from mocoexp.operators.sense.map_fitting import map_error
+from mocoexp.operators.sense.nufft import Nufft
 from mocoexp.prepare.jsense import jsense
 
 

@@ -12,7 +12,7 @@ from mocoexp.models.regularisers.smoothness import TotalVariation
 from mocoexp.models.template import Template
 from mocoexp.operators.differences import forward_differences
 from mocoexp.stages import images
-from mocoexp.stages.block_descent import BlockDescent, ScaledDescent
+from mocoexp.stages.common.block_descent import BlockDescent, ScaledDescent
 from mocoexp.stages.images import ImagesStage
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")

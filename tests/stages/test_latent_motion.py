@@ -4,8 +4,8 @@ import torch
 
 from mocoexp.analysis.latents import bulk_moves
 from mocoexp.errors import InputError
-from mocoexp.pipeline.composing import Composer, resolve
-from mocoexp.pipeline.plan import plan_steps
+from mocoexp.pipeline.config.composing import Composer, resolve
+from mocoexp.pipeline.run.plan import plan_steps
 from mocoexp.stages.latent_motion import LatentMotionStage
 
 QUICK = ["method=moco_storm", "generator.control_points=12"]

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from mocoexp.errors import InputError
-from mocoexp.operators.fields import jacobian_determinant
+from mocoexp.operators.warping.fields import jacobian_determinant
 
 SCAN = ("dataset.matrix=[48,40]", "dataset.duration_s=12", "dataset.coils=3")
 JOINT = ("method=moco_joint", *SCAN)

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from mocoexp.pipeline.composing import Composer
+from mocoexp.pipeline.config.composing import Composer
 from mocoexp.tracking.base import RunInfo, Tracker
 from mocoexp.tracking.wandb import WandbTracker
 
@@ -71,7 +71,7 @@ def fresh_wandb():
 def test_wandb_offline_gets_one_run_for_each_job_of_a_sweep(
     command, tmp_path, monkeypatch, fresh_wandb
 ):
-    from mocoexp.pipeline import isolation
+    from mocoexp.pipeline.sweep import isolation
 
     monkeypatch.setattr(isolation.worker, "run", lambda request, *_: isolation.attempt(request))
     sweep = tmp_path / "patient-name" / "study"

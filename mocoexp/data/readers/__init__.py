@@ -1,0 +1,1 @@
+"""Raw files into a `Scan`: `formats` reads them, and `inference` fills in what they leave out."""

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mocoexp.data.readers.bart import parse_dimensions
-from mocoexp.data.readers.mrd_header import parse_header
+from mocoexp.data.readers.formats.bart import parse_dimensions
+from mocoexp.data.readers.formats.mrd_header import parse_header
 from mocoexp.data.reading import read_scan
 from mocoexp.errors import InputError
 from tests.data import saving

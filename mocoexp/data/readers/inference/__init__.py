@@ -1,0 +1,1 @@
+"""What a file does not say, worked out from what it holds."""

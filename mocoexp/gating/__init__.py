@@ -1,0 +1,1 @@
+"""Navigators, the breathing that they show, and the bins that it sorts readouts into."""

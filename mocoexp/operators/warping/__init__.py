@@ -1,0 +1,1 @@
+"""The warp, and algebra on displacement fields."""

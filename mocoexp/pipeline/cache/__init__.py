@@ -1,0 +1,1 @@
+"""The keys of finished work, and its reuse."""

@@ -1,0 +1,145 @@
+"""Hydra's composition of the config, with its errors put plainly."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from hydra import version
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from yaml import YAMLError
+
+from mocoexp.errors import InputError
+from mocoexp.pipeline.config.hashing import digest
+from mocoexp.pipeline.config.hydra_internals import (
+    ConfigLoaderImpl,
+    Hydra,
+    create_config_search_path,
+)
+from mocoexp.pipeline.config.locations import default_cache_dir
+from mocoexp.pipeline.config.settings import Settings, flatten, identity, with_absolute_paths
+
+_PACKAGE = Path(__file__).resolve().parents[2]
+# A wheel holds the folder inside the package; a checkout has it beside it.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+
+class Composer:
+    """Composes configs from the package's folder and, if given, a user's `config_dir`."""
+
+    def __init__(
+        self, config_dir: str | os.PathLike[str] | None = None, config_name: str = "config"
+    ) -> None:
+        version.setbase("1.3")
+        search_path = create_config_search_path(f"file://{CONF}")
+        if config_dir is not None:
+            if not Path(config_dir).is_dir():
+                raise InputError(f"The config folder {config_dir} does not exist.")
+            anchor = SearchPathQuery(provider="schema")
+            search_path.prepend("command-line", f"file://{Path(config_dir).resolve()}", anchor)
+        self.config_name = config_name
+        self.loader = ConfigLoaderImpl(search_path)
+        self.hydra = Hydra("mocoexp", self.loader)
+        OmegaConf.register_new_resolver("user_cache", default_cache_dir, replace=True)
+        OmegaConf.register_new_resolver("settings_digest", _settings_digest, replace=True)
+        OmegaConf.register_new_resolver("command_digest", _command_digest, replace=True)
+
+    def compose(self, overrides: Sequence[str]) -> DictConfig:
+        """The config of one job, with its `hydra` node."""
+        try:
+            with plain_errors():
+                return self.loader.load_configuration(self.config_name, [*overrides], RunMode.RUN)
+        except InputError as error:
+            if unknown := re.match(r"Could not override '([^']+)'\.\s+To append", str(error)):
+                raise self.unknown_key(unknown[1], overrides) from None
+            raise
+
+    def is_group(self, override: Override) -> bool:
+        """Whether an override picks a file of a config group, and not a value."""
+        is_dict = isinstance(override.value(), dict)
+        return not is_dict and self.loader.repository.group_exists(override.key_or_group)
+
+    def unknown_key(self, key: str, overrides: Sequence[str]) -> InputError:
+        config = self.compose(
+            [item.input_line or "" for item in parse(overrides) if self.is_group(item)]
+        )
+        plain = OmegaConf.to_container(config)
+        assert isinstance(plain, dict)
+        known = [name for name in flatten(plain) if not name.endswith("_")]
+        known += self.loader.list_groups("")
+        parent = key.rpartition(".")[0]
+        siblings = [name for name in known if parent and name.rpartition(".")[0] == parent]
+        if key.startswith("stage.") and key.split(".")[1] not in config.get("stage", {}):
+            hint = f"The stages of {config.method.name} are {', '.join(config.method.stages)}."
+        elif close := difflib.get_close_matches(key, known, n=1, cutoff=0.85):
+            hint = f"Did you mean {close[0]}?"
+        elif siblings and not key.startswith("hydra."):
+            hint = f"{parent} has {', '.join(name.rpartition('.')[2] for name in siblings)}."
+        else:
+            hint = "`mocoexp --cfg job` lists the keys."
+        return InputError(f"There is no key {key}. {hint}\nTo add a new key, write +{key}=VALUE.")
+
+
+def parse(overrides: Sequence[str], loader: ConfigLoaderImpl | None = None) -> list[Override]:
+    """The values of a `glob(...)` can be listed only with a `loader`."""
+    with plain_errors():
+        return OverridesParser.create(loader).parse_overrides([*overrides])
+
+
+def resolve(config: DictConfig) -> Settings:
+    """A job's config as plain containers, with every interpolation done and paths absolute."""
+    with plain_errors():
+        plain = {
+            str(key): OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
+            if OmegaConf.is_config(value := config[key])
+            else value
+            for key in config
+            if key not in ("hydra", "search")
+        }
+    return with_absolute_paths(plain)
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Turn the errors of Hydra and OmegaConf into `InputError`s."""
+    try:
+        yield
+    except MissingConfigException as error:
+        if error.options and error.missing_cfg_file:
+            group, _, choice = error.missing_cfg_file.rpartition("/")
+            message = f"There is no {group} {choice!r}. Choose from: {', '.join(error.options)}."
+        else:
+            message = str(error).partition("Config search path")[0].strip()
+        raise InputError(message) from None
+    except OverrideParseException as error:
+        raise InputError(
+            f"Cannot read the override {error.override!r}: {error.message.splitlines()[0]}\n"
+            "Write KEY=VALUE, and quote a value with unusual characters twice: \"KEY='a (b)'\"."
+        ) from None
+    except MissingMandatoryValue as error:
+        raise InputError(f"{error.full_key} needs a value. Add {error.full_key}=...") from None
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        message = str(error).partition("    full_key")[0].strip()
+        if isinstance(error.__context__, OmegaConfBaseException) and "Error merging" in message:
+            message += f": {str(error.__context__).splitlines()[0]}"
+        if isinstance(error, OmegaConfBaseException) and error.full_key:
+            message = f"{error.full_key}: {message}"
+        raise InputError(message) from None
+
+
+def _settings_digest(*, _root_: DictConfig) -> str:
+    return digest(identity(resolve(_root_)))[:8]
+
+
+def _command_digest(*, _root_: DictConfig) -> str:
+    return digest(sorted(_root_.hydra.overrides.task))[:8]

@@ -1,0 +1,35 @@
+"""One stage of a run, as its config describes it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pytorch_lightning as pl
+
+from mocoexp.pipeline.config.building import build
+from mocoexp.stages.base import Stage
+
+
+@dataclass(frozen=True)
+class Step:
+    """One stage of a run.
+
+    sources: for each model that it takes, the name of the earlier step that gives it.
+    recipe: a digest of its settings, files and code; `keys_of` adds the data and the sources.
+    """
+
+    name: str
+    node: dict[str, Any]
+    callbacks: dict[str, dict[str, Any]]
+    sources: dict[str, str]
+    gives: tuple[str, ...]
+    needs_time_order: bool
+    recipe: str
+    reads_scan: bool = True
+
+    def make_stage(self) -> Stage:
+        return build(self.node, f"stage.{self.name}")
+
+    def make_callbacks(self) -> list[pl.Callback]:
+        return [build(node, where) for where, node in self.callbacks.items()]

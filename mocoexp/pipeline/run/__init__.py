@@ -1,0 +1,1 @@
+"""One job: its plan, its fits, its scores and its folder."""

@@ -1,0 +1,112 @@
+"""A dataset's settings into prepared k-space on disk, and the truth that a simulation knows."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import json
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mocoexp.data.reading import read_scan, source_files
+from mocoexp.data.scan import Scan, Truth
+from mocoexp.data.writers.hdf5 import create_hdf5
+from mocoexp.errors import InputError
+from mocoexp.pipeline.cache.code_digest import code_digest
+from mocoexp.pipeline.config.building import check_arguments, locate, modules_of
+from mocoexp.pipeline.config.hashing import content_digest, digest
+from mocoexp.pipeline.config.settings import Settings, named_files
+
+FOR_PREPARATION = ("frames", "frame_s", "holdout")
+
+
+class Dataset:
+    """The scan of a run. Making one checks the keys and hashes the input, but reads no k-space.
+
+    input_hash: of the files' bytes; for a simulation, of its settings.
+    data_key: equal for runs on the same data, frames and held-out readouts.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        node = settings["dataset"]
+        self.target: Callable[..., Any] = locate(node, "dataset")
+        taken = inspect.signature(self.target).parameters
+        self.arguments = {
+            key: value
+            for key, value in node.items()
+            if key != "_target_" and (key not in FOR_PREPARATION or key in taken)
+        }
+        self.timing = {key: node[key] for key in FOR_PREPARATION if key in node}
+        if self.target is read_scan:
+            # The reader checks its own keys, with messages that know the formats.
+            files = source_files(**self.arguments)
+        else:
+            check_arguments(self.target, self.arguments, "dataset")
+            files = list(named_files(node).values())
+        # Where the files lie does not matter; what they hold does.
+        placeless = {key: value for key, value in node.items() if key not in named_files(node)}
+        placeless.pop("path" if files else "", None)
+        source = {key: value for key, value in placeless.items() if key != "holdout"}
+        self.input_hash = content_digest(files) if files else digest(source)
+        holdout_seed = settings["seed"] if node.get("holdout") else None
+        self.data_key = digest(self.input_hash, placeless, holdout_seed)
+
+    def prepared_key(self) -> str:
+        """The cache key of what `prepare_into` writes."""
+        from mocoexp.prepare.preparation import prepare
+
+        check_arguments(prepare, self.settings["prepare"], "prepare")
+        code = code_digest([prepare.__module__, *modules_of(self.settings["dataset"])])
+        return digest(self.data_key, self.settings["prepare"], self.settings["seed"], code)
+
+    def prepare_into(self, folder: Path) -> float:
+        """Write `acquisition/` and perhaps `truth.h5`. Returns the seconds that preparing took."""
+        from mocoexp.prepare.preparation import prepare
+
+        scan = self.target(**self.arguments)
+        if not isinstance(scan, Scan):
+            raise InputError(f"dataset._target_ must give a mocoexp.Scan, not {type(scan)}.")
+        if scan.truth is not None:
+            _write_truth(folder / "truth.h5", scan.truth)
+        start = time.perf_counter()
+        (folder / "acquisition").mkdir()
+        prepare(
+            dataclasses.replace(scan, truth=None),
+            folder / "acquisition",
+            seed=self.settings["seed"],
+            **self.timing,
+            **self.settings["prepare"],
+        )
+        return time.perf_counter() - start
+
+
+def read_truth(folder: Path) -> Truth | None:
+    """The truth that `prepare_into` left in `folder`, if any. Its images stay on disk."""
+    path = folder / "truth.h5"
+    if not path.exists():
+        return None
+    with h5py.File(path, "r") as file:
+        images = file["images"]
+        mapped = np.memmap(path, images.dtype, "c", images.id.get_offset(), images.shape)
+        arrays = {name: file[name][()] for name in file if name != "images"}
+        return Truth(np.asarray(mapped), **arrays, **json.loads(file.attrs["plain"]))
+
+
+def _write_truth(path: Path, truth: Truth) -> None:
+    plain = {}
+    with create_hdf5(path) as file:
+        images = file.create_dataset("images", truth.images.shape, truth.images.dtype)
+        for frame in range(len(images)):
+            images[frame] = truth.images[frame]
+        for field in dataclasses.fields(truth)[1:]:
+            if isinstance(value := getattr(truth, field.name), np.ndarray):
+                file[field.name] = value
+            else:
+                plain[field.name] = value
+        file.attrs["plain"] = json.dumps(plain, default=lambda number: number.tolist())

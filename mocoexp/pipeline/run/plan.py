@@ -1,0 +1,121 @@
+"""A method's stages in order, checked before any work, each with the key of its result."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pytorch_lightning as pl
+
+from mocoexp.errors import InputError
+from mocoexp.pipeline.cache.code_digest import code_digest
+from mocoexp.pipeline.config.building import build, check_arguments, modules_of
+from mocoexp.pipeline.config.hashing import content_digest, digest
+from mocoexp.pipeline.config.settings import Settings, identity, named_files
+from mocoexp.pipeline.config.steps import Step
+from mocoexp.stages.base import Stage
+from mocoexp.tracking.stopping import HeldoutStopping
+
+# The pipeline sets these itself, stage by stage.
+RESERVED_TRAINER_KEYS = ("callbacks", "logger", "max_epochs", "num_nodes", "plugins", "strategy")
+
+
+def plan_steps(settings: Settings) -> list[Step]:
+    """The enabled stages. Each is constructed once, so that wrong values show at once."""
+    options = _trainer_options(settings)
+    names = _enabled_stages(settings)
+    steps: list[Step] = []
+    givers: dict[str, str] = {}
+    for name in names:
+        node = _stage_node(settings["stage"][name], settings["effort"])
+        stage = build(node, f"stage.{name}")
+        if not isinstance(stage, Stage):
+            raise InputError(f"stage.{name}._target_ must be a subclass of mocoexp.Stage.")
+        if missing := [model for model in stage.needs if model not in givers]:
+            raise InputError(
+                f"The stage {name} needs {' and '.join(missing)}, which no stage before it gives. "
+                f"Enable the stage that does, or reorder method.stages={names}."
+            )
+        callbacks = _callbacks_of(name, names, settings)
+        parts = {"stage": node, "callbacks": list(callbacks.values())}
+        files = content_digest(named_files(node).values())
+        recipe = digest(parts, files, options, settings["seed"], code_digest(modules_of(parts)))
+        sources = {model: givers[model] for model in (*stage.needs, *stage.uses) if model in givers}
+        step = Step(
+            name,
+            node,
+            callbacks,
+            sources,
+            stage.gives,
+            stage.needs_time_order,
+            recipe,
+            stage.reads_scan,
+        )
+        _check_callbacks(step, settings)
+        steps.append(step)
+        givers |= dict.fromkeys(stage.gives, name)
+    if "movie" not in givers:
+        raise InputError(f"None of the stages {names} gives a movie. Enable one that does.")
+    return steps
+
+
+def keys_of(steps: list[Step], data_key: str, n_processes: int) -> dict[str, str]:
+    """Each step's cache key. A step depends on the steps it takes models from, not on others."""
+    keys: dict[str, str] = {}
+    for step in steps:
+        upstream = {model: keys[source] for model, source in step.sources.items()}
+        keys[step.name] = digest(step.recipe, step.reads_scan and data_key, upstream, n_processes)
+    return keys
+
+
+def _trainer_options(settings: Settings) -> dict[str, Any]:
+    options = identity(settings)["trainer"]
+    if reserved := [key for key in options if key in RESERVED_TRAINER_KEYS]:
+        raise InputError(
+            f"trainer.{reserved[0]} is set for each stage by mocoexp. Use effort, "
+            "stage.NAME.epochs, callbacks=, tracker= or trainer=ddp."
+        )
+    check_arguments(pl.Trainer, options, "trainer")
+    return options
+
+
+def _enabled_stages(settings: Settings) -> list[str]:
+    names, defined = settings["method"]["stages"], settings.get("stage", {})
+    for name in names:
+        if not isinstance(defined.get(name), dict):
+            raise InputError(f"method.stages names {name}, but stage has {', '.join(defined)}.")
+        if names.count(name) > 1 or name == "prepare":
+            raise InputError(f"The name {name} is taken in method.stages. Give each stage its own.")
+    return [name for name in names if defined[name].get("enabled", True)]
+
+
+def _stage_node(settings: dict[str, Any], effort: float) -> dict[str, Any]:
+    node = {key: value for key, value in settings.items() if key not in ("enabled", "callbacks")}
+    if isinstance(node.get("epochs"), list):
+        node["epochs"] = [max(1, round(epochs * effort)) for epochs in node["epochs"]]
+    elif "epochs" in node:
+        node["epochs"] = max(1, round(node["epochs"] * effort))
+    return node
+
+
+def _callbacks_of(name: str, names: list[str], settings: Settings) -> dict[str, dict[str, Any]]:
+    """The stage's own callbacks, and those of the run whose `stages` include it, by their keys."""
+    own = settings["stage"][name].get("callbacks") or {}
+    labelled = own.items() if isinstance(own, dict) else enumerate(own)
+    callbacks = {f"stage.{name}.callbacks.{label}": node for label, node in labelled if node}
+    for label, node in settings["callbacks"].items():
+        if not isinstance(node, dict):
+            continue
+        watched = node.get("stages", names) or names[-1:]
+        if not isinstance(watched, list) or not set(watched) <= set(settings["method"]["stages"]):
+            raise InputError(f"callbacks.{label}.stages must be a list from {names}, or null.")
+        if name in watched:
+            callbacks[f"callbacks.{label}"] = {k: v for k, v in node.items() if k != "stages"}
+    return callbacks
+
+
+def _check_callbacks(step: Step, settings: Settings) -> None:
+    for where, callback in zip(step.callbacks, step.make_callbacks(), strict=True):
+        if not isinstance(callback, pl.Callback):
+            raise InputError(f"{where}._target_ must be a Lightning callback.")
+        if isinstance(callback, HeldoutStopping) and not settings["dataset"].get("holdout"):
+            raise InputError(f"{where} needs held-out readouts. Add dataset.holdout=0.1.")

@@ -1,0 +1,1 @@
+"""Many jobs: their combinations, the search among them, and their isolation."""

@@ -1,0 +1,77 @@
+"""A sweep's overrides into one list of overrides for each job."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from omegaconf import DictConfig, OmegaConf
+
+from mocoexp.errors import InputError
+from mocoexp.pipeline.config.composing import Composer, parse, plain_errors
+from mocoexp.pipeline.config.hydra_internals import BasicSweeper
+
+_BEFORE_AN_OVERRIDE = re.compile(r"\s+(?=[+~]*[\w./@]+=)")
+
+
+def expand(
+    overrides: Sequence[str],
+    listed: Sequence[str | Sequence[str]],
+    composer: Composer | None = None,
+) -> list[list[str]]:
+    """The grid of `overrides`, once for each listed combination, whose own values win."""
+    jobs = []
+    for entry in listed or [[]]:
+        own = _BEFORE_AN_OVERRIDE.split(entry.strip()) if isinstance(entry, str) else entry
+        if not isinstance(own, list) or not all(isinstance(item, str) for item in own):
+            raise InputError(
+                f"search.combinations holds {entry!r}. Each entry is a string of overrides, "
+                "such as 'method=extreme_mri effort=2'."
+            )
+        parsed = parse([*overrides, *filter(None, own)], composer.loader if composer else None)
+        if ranges := [item.input_line for item in parsed if item.is_interval_sweep()]:
+            raise InputError(f"{ranges[0]} is no list of values. Add search=optuna to search it.")
+        with plain_errors():
+            grid = BasicSweeper.split_arguments(parsed, None)[0]
+            if not grid:
+                empty = (x for x in parsed if x.is_sweep_override() and not [*x.sweep_iterator()])
+                raise InputError(f"{next(empty).input_line} gives no values to sweep over.")
+        jobs += grid
+    return jobs
+
+
+class KeyFilter:
+    """Drops from a job the keys that its method does not have, as long as another job has them."""
+
+    def __init__(self, composer: Composer) -> None:
+        self.composer = composer
+        self._configs: dict[tuple[str, ...], DictConfig] = {}
+
+    def apply(self, jobs: Sequence[Sequence[str]]) -> list[list[str]]:
+        """The jobs without such keys; those that thereby became equal are one."""
+        kept = [self.known(job) for job in jobs]
+        used = {_key(line) for job in kept for line in job}
+        for job in jobs:
+            for line in job:
+                if _key(line) not in used:
+                    raise self.composer.unknown_key(_key(line), job)
+        return list({tuple(sorted(job)): job for job in kept}.values())
+
+    def known(self, job: Sequence[str]) -> list[str]:
+        parsed = dict(zip(job, parse(job), strict=True))
+        shaping = tuple(
+            line for line, item in parsed.items() if self.composer.is_group(item) or line[0] in "+~"
+        )
+        if shaping not in self._configs:
+            self._configs[shaping] = self.composer.compose(shaping)
+        return [line for line in job if line in shaping or _has(self._configs[shaping], _key(line))]
+
+
+def _key(line: str) -> str:
+    return line.partition("=")[0]
+
+
+def _has(config: DictConfig, key: str) -> bool:
+    parent, _, name = key.rpartition(".")
+    node = OmegaConf.select(config, parent, throw_on_resolution_failure=False) if parent else config
+    return name in list(node) if isinstance(node, DictConfig) else OmegaConf.is_list(node)

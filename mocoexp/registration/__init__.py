@@ -1,0 +1,1 @@
+"""Fields that align one image with another."""

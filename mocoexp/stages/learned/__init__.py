@@ -1,0 +1,1 @@
+"""The stages that train and apply networks, and what they train on."""

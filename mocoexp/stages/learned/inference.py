@@ -1,0 +1,70 @@
+"""Reconstruct a scan with a trained network."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mocoexp.errors import InputError
+from mocoexp.models.aligned_states import ResolvedMovie
+from mocoexp.models.movie import Movie
+from mocoexp.models.states import StateImages, StaticImage
+from mocoexp.models.storage import Storable
+from mocoexp.models.unrolled import UnrolledNetwork
+from mocoexp.prepare.settings import require_number
+from mocoexp.stages.base import Stage
+from mocoexp.stages.learned.sorted_scan import Patches, SortedScan, check_patches, fields_of
+
+
+class InferenceStage(Stage):
+    """Gives an image for each breathing state, from all of that state's readouts.
+
+    aligned: use `aligned_network`, on states warped by the fields of the registration stage.
+    exhaled_share: give one image instead, from that share of the readouts.
+    """
+
+    images: Tensor
+
+    def __init__(
+        self, aligned: bool = False, exhaled_share: float | None = None, patches: Patches = None
+    ) -> None:
+        super().__init__(epochs=1)
+        self.aligned = aligned
+        self.needs = ("breathing", *(("aligned_network", "movie") if aligned else ("network",)))
+        if exhaled_share is not None:
+            require_number("exhaled_share", exhaled_share, 1e-6, 1)
+        self.exhaled_share = exhaled_share
+        self.patches = check_patches(patches)
+
+    def build(self, inputs: Mapping[str, Any]) -> None:
+        self.network: UnrolledNetwork = inputs["aligned_network" if self.aligned else "network"]
+        if self.network.n_axes != len(self.data.matrix):
+            raise InputError(
+                f"The network was trained in {self.network.n_axes}D and the scan is "
+                f"{len(self.data.matrix)}D. Give other weights, or weights=null to train."
+            )
+        self.motion = inputs["movie"].motion if self.aligned else None
+        fields = fields_of(inputs["movie"]) if self.aligned else None
+        self.scan = SortedScan(self.data, inputs["breathing"], self.patches, fields)
+        self.n_items = self.scan.n_states if self.exhaled_share is None else 1
+        self.register_buffer("images", torch.zeros(self.n_items, *self.data.matrix, 2))
+
+    def on_train_start(self) -> None:
+        self.scan.make_starts(self.network)
+
+    @torch.no_grad()
+    def training_step(self, batch: Tensor, index: int) -> None:
+        state, share = int(batch), self.exhaled_share
+        readouts = None if share is None else self.scan.most_exhaled(share)
+        image = self.scan.reconstruct(self.network, state, readouts)
+        self.images[state] = torch.view_as_real(image[0])
+
+    def outputs(self) -> dict[str, Storable]:
+        images, n_frames = torch.view_as_complex(self.images), self.data.n_frames
+        if self.exhaled_share is not None:
+            return {"movie": Movie(n_frames, StaticImage(images[0]))}
+        states = StateImages(images, self.scan.state_of_frame.to(images.device))
+        return {"movie": (ResolvedMovie if self.aligned else Movie)(n_frames, states, self.motion)}

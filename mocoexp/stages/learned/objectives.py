@@ -1,0 +1,113 @@
+"""What an unrolled network is trained to do: the examples drawn from a scan, and their loss."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from numbers import Integral
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mocoexp.errors import InputError
+from mocoexp.operators.solvers import conjugate_gradient, inner
+from mocoexp.prepare.settings import require_choice, require_number
+from mocoexp.stages.learned.sorted_scan import SortedScan
+
+SMALLEST_ENERGY = 1e-20
+
+
+class Example(NamedTuple):
+    """Reconstruct the state `target` from `readouts`. loss: (1, *matrix) to a relative error."""
+
+    target: int
+    readouts: Tensor
+    loss: Callable[[Tensor], Tensor]
+
+
+class Objective:
+    def make_targets(self, scan: SortedScan) -> None:
+        """Do, before the first step, the work that all of a scan's examples share."""
+
+    def draw(self, scan: SortedScan, generator: torch.Generator) -> Example:
+        raise NotImplementedError
+
+
+class Supervised(Objective):
+    """Match a CG-SENSE image of the most exhaled readouts, from a random few of them.
+
+    input_shares: the least and the most of those readouts that an example gets.
+    consecutive: the share of examples whose readouts follow each other in time. Those cover k-space
+        evenly, as a short scan does; a step learnt on random draws alone is too long for them.
+    """
+
+    def __init__(
+        self,
+        proxy_share: float = 0.53,
+        proxy_iterations: int = 30,
+        input_shares: Sequence[float] = (0.1, 0.1),
+        consecutive: float = 0.0,
+    ) -> None:
+        self.consecutive = require_number("consecutive", consecutive, 0, 1)
+        self.proxy_share = require_number("proxy_share", proxy_share, 1e-6, 1)
+        self.proxy_iterations = require_number(
+            "proxy_iterations", proxy_iterations, 1, kind=Integral
+        )
+        if len(input_shares) != 2:
+            raise InputError(f"input_shares must be [least, most], not {input_shares!r}.")
+        self.least = require_number("input_shares", input_shares[0], 1e-6, 1)
+        self.most = require_number("The second of input_shares", input_shares[1], self.least, 1)
+
+    @torch.no_grad()
+    def make_targets(self, scan: SortedScan) -> None:
+        problem = scan.problem(scan.most_exhaled(self.proxy_share), None)
+        image = conjugate_gradient(problem.normal, problem.right_side, None, self.proxy_iterations)
+        scan.proxy = image.cpu()
+
+    def draw(self, scan: SortedScan, generator: torch.Generator) -> Example:
+        assert scan.proxy is not None
+        proxy = scan.proxy.to(scan.data.device)
+        share = self.least * (self.most / self.least) ** float(torch.rand((), generator=generator))
+        readouts = scan.most_exhaled(self.proxy_share)
+        seen, _ = _split(readouts, share, generator)
+        if self.consecutive and torch.rand((), generator=generator) < self.consecutive:
+            first = int(torch.randint(len(readouts) - len(seen) + 1, (), generator=generator))
+            seen = readouts.sort().values[first : first + len(seen)]
+        energy = inner(proxy, proxy).sum().clamp(min=SMALLEST_ENERGY)
+        return Example(0, seen, lambda image: inner(image - proxy, image - proxy).sum() / energy)
+
+
+class SelfSupervised(Objective):
+    """From a random share of a state's readouts, predict the rest.
+
+    targets: all the states in turn, or only the most inhaled.
+    """
+
+    def __init__(self, input_share: float = 0.4, targets: str = "all") -> None:
+        self.input_share = require_number("input_share", input_share, 0.01, 0.99)
+        self.targets = require_choice("targets", targets, ("all", "inhaled"))
+
+    def draw(self, scan: SortedScan, generator: torch.Generator) -> Example:
+        target = int(scan.depths.argmax())
+        if self.targets == "all":
+            target = int(torch.randint(scan.n_states, (), generator=generator))
+        seen, unseen = _split(scan.readouts_of(target), self.input_share, generator)
+        return Example(target, seen, partial(_kspace_error, scan, unseen))
+
+
+def _split(readouts: Tensor, share: float, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Two disjoint parts at random, neither empty; a lone readout has to serve as both."""
+    shuffled = readouts[torch.randperm(len(readouts), generator=generator)]
+    count = min(max(1, round(share * len(readouts))), len(readouts) - 1)
+    return shuffled[: max(1, count)], shuffled[count:]
+
+
+def _kspace_error(scan: SortedScan, readouts: Tensor, image: Tensor) -> Tensor:
+    errors, energies = [], []
+    for samples in scan.data.stream(scan.membership(readouts)):
+        roots = samples.weights.sqrt()[:, None]
+        residual = (scan.data.sense(samples).forward(image) - samples.kspace) * roots
+        errors.append(inner(residual, residual))
+        energies.append(inner(samples.kspace * roots, samples.kspace * roots))
+    return torch.cat(errors).sum() / torch.cat(energies).sum().clamp(min=SMALLEST_ENERGY)
