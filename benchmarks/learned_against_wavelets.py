@@ -19,7 +19,7 @@ import torch
 from measuring import best_of, describe_clock
 from torch import Tensor
 
-from mocoexp.analysis.fidelity import Fidelity
+from mocoexp.analysis.accuracy import TruthComparison
 from mocoexp.data.phantom.simulate import make_phantom
 from mocoexp.models.regularisers.wavelet import WaveletSparsity
 from mocoexp.models.unrolled import UnrolledNetwork
@@ -53,9 +53,9 @@ def learned(network: UnrolledNetwork, data: Acquisition) -> Tensor:
 
 def psnr_db(image: Tensor, case: Case) -> float:
     data, truth = case
-    fidelity = Fidelity(truth)
-    fidelity.add(0, resize_fourier(image, data.matrix, data.geometry.reach).abs().numpy())
-    return fidelity.psnr_db()
+    accuracy = TruthComparison(truth)
+    accuracy.add(0, resize_fourier(image, data.matrix, data.geometry.reach).abs().numpy())
+    return accuracy.psnr_db()
 
 
 def report(name: str, method: Method, cases: list[Case]) -> None:

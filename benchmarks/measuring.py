@@ -12,7 +12,7 @@ from mocoexp.data.phantom.scanner import coil_maps, radial_trajectory
 from mocoexp.operators.grids import positions
 from mocoexp.operators.sense.coil_maps import PERIOD, CoilMaps
 from mocoexp.operators.sense.map_fitting import fit_series
-from mocoexp.operators.sense.series import Series
+from mocoexp.operators.sense.series import FourierSeries
 
 
 def clock() -> float:
@@ -48,7 +48,7 @@ def true_maps(matrix: Sequence[int], n_coils: int) -> torch.Tensor:
 def series_maps(n_coils: int, n_terms: int) -> CoilMaps:
     """Those coils in 3D, in the form that JSENSE gives."""
     probe = (24, 24, 24)
-    series = Series([n_terms] * 3, probe, [PERIOD] * 3)
+    series = FourierSeries([n_terms] * 3, probe, [PERIOD] * 3)
     return CoilMaps(fit_series(series, true_maps(probe, n_coils), torch.ones(probe)))
 
 

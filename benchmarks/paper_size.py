@@ -27,7 +27,7 @@ import mocoexp
 from mocoexp.pipeline.config.composing import Composer, resolve
 from mocoexp.pipeline.memory import check as memory
 from mocoexp.pipeline.run import job
-from mocoexp.pipeline.run.plan import Step, plan_steps
+from mocoexp.pipeline.run.plan import PlannedStage, plan_steps
 from mocoexp.pipeline.run.usage import Usage
 from mocoexp.prepare.acquisition import GRIDDING_BYTES, Acquisition
 from mocoexp.stages.images import ImagesStage
@@ -73,7 +73,7 @@ def run_method(method: str, overrides: list[str], folder: Path) -> None:
             report("prepare", usage, f"{clock() - start:.0f} s, the simulation included")
         return seconds
 
-    def watched_fit(self: job.Job, step: Step, data: Acquisition, *rest: object) -> float:
+    def watched_fit(self: job.Job, step: PlannedStage, data: Acquisition, *rest: object) -> float:
         with closing(Usage()) as usage:
             start, skipped_s[0] = clock(), 0.0
             seconds = fit(self, step, data, *rest)
@@ -105,7 +105,7 @@ def run_method(method: str, overrides: list[str], folder: Path) -> None:
         patch.multiple(job.Job, _fit=watched_fit, _prepare=watched_prepare),
         patch.object(job, "score", draw),
         patch.object(Acquisition, "gridded", one_chunk),
-        patch.object(Step, "make_callbacks", lambda step: [watch]),
+        patch.object(PlannedStage, "make_callbacks", lambda step: [watch]),
         patch("mocoexp.pipeline.run.plan._check_callbacks"),
         closing(Usage()) as usage,
         suppress(Drawn),

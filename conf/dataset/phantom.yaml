@@ -13,7 +13,7 @@ noise: 0.02  # standard deviation in a fully sampled Cartesian image, where live
 seed: 0  # picks the body, its breaths and moves, the coils and the noise
 breathing_mm: 18.0  # descent of the right diaphragm in an ordinary breath, mm
 irregularity: 1.0  # 0 repeats one breath; 1 varies depth from 0.6 to 1.6 times, and length and baseline
-bulk_moves: 1  # sudden shifts and turns of the whole body
+bulk_moves: 1  # sudden shifts and rotations of the whole body
 heartbeat: false  # the heart beats, at 60 to 81 a minute
 uptake: false  # a contrast bolus passes through heart, lungs and abdomen
 weighting: ute  # tissue contrast: ute, bright_blood or dark_blood

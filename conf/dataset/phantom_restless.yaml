@@ -4,4 +4,4 @@ defaults:
   - _self_
 
 irregularity: 1.3  # depth varies from 0.5 to 1.9 times
-bulk_moves: 4  # sudden shifts and turns of the whole body
+bulk_moves: 4  # sudden shifts and rotations of the whole body

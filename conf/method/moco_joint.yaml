@@ -12,7 +12,7 @@ defaults:
 method:
   name: moco_joint
   stages: [forward_fields, refine_fields, images]  # in the order that they run
-  rigid: true  # a shift and a turn of the whole body at each time step
+  rigid: true  # a shift and a rotation of the whole body at each time step
   carried: true  # the deformation goes along with that move; false adds the two
   field_rank: 4  # modes of deformation that span the whole grid
   control_points: 32  # of the fields, along the longest side

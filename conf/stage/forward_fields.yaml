@@ -19,7 +19,7 @@ motion:
   block_shares: [0.5, 1.0]  # block widths as shares of the longest side, when blocks is null
   shared: true  # false gives each component of a block its own time course
   rank: 2  # further modes that span the whole grid
-  rigid: true  # a shift and a turn of the whole body at each time step
+  rigid: true  # a shift and a rotation of the whole body at each time step
 intensity:  # changes that no warp explains, which the fields would otherwise imitate
   rank: 3  # modes; 0 leaves the term out
   least_size: 0.004  # a later stage drops modes below this share of bright tissue

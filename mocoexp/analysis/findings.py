@@ -13,7 +13,7 @@ from mocoexp.analysis import latents, measures, rhythms
 from mocoexp.analysis.regions import (
     parse_regions,
 )
-from mocoexp.analysis.series import Series
+from mocoexp.analysis.series import MovieFrames
 from mocoexp.analysis.store import Findings
 from mocoexp.analysis.study import Study
 from mocoexp.data.geometry import Geometry
@@ -62,8 +62,8 @@ def analyse(
     What the scan cannot give is left out, with a line in the log and in the notes.
     """
     check_settings(geometry, regions, frame, heart_band_hz, heart_pass_hz)
-    study = Study(Series(movie, geometry), truth, parse_regions(regions, len(geometry.matrix)))
-    measures.measure_fidelity(study)
+    study = Study(MovieFrames(movie, geometry), truth, parse_regions(regions, len(geometry.matrix)))
+    measures.measure_accuracy(study)
     breathing = rhythms.measure_breathing(study, belt)
     rhythms.measure_heartbeat(study, breathing, (heart_band_hz[0], heart_band_hz[1]), heart_pass_hz)
     # Where the true breath is known it picks the frames, so that every method shows the same.

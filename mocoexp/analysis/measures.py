@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mocoexp.analysis import deformation, quality, views
-from mocoexp.analysis.fidelity import wander_mm
+from mocoexp.analysis.accuracy import wander_mm
 from mocoexp.analysis.preview import PreviewRecorder
 from mocoexp.analysis.regions import (
     pool,
@@ -16,19 +16,19 @@ N_SSIM_FRAMES = 10
 VENTILATION_SMOOTHING_MM = 4.0
 
 
-def measure_fidelity(study: Study) -> None:
-    series, fidelity, traces = study.series, study.fidelity, study.traces
+def measure_accuracy(study: Study) -> None:
+    series, accuracy, traces = study.series, study.accuracy, study.traces
     study.record(flicker=traces.flicker.value())
-    study.found.previews["run"] = traces.preview.finish(fidelity.gain if fidelity else 1.0)
-    if fidelity is None:
+    study.found.previews["run"] = traces.preview.finish(accuracy.gain if accuracy else 1.0)
+    if accuracy is None:
         return
-    ssim = fidelity.ssim((t, series.magnitude(t)) for t in series.spread(N_SSIM_FRAMES))
-    by_frame = fidelity.frame_psnr_db()
-    study.record(psnr_db=fidelity.psnr_db(), worst_frame_psnr_db=by_frame.min(), ssim=ssim)
+    ssim = accuracy.ssim((t, series.magnitude(t)) for t in series.spread(N_SSIM_FRAMES))
+    by_frame = accuracy.frame_psnr_db()
+    study.record(psnr_db=accuracy.psnr_db(), worst_frame_psnr_db=by_frame.min(), ssim=ssim)
     study.plot("PSNR, dB", {"each frame": by_frame})
     recorder = PreviewRecorder(study.geometry)
     for frame in recorder.frames:
-        recorder.add(frame, fidelity.truth[frame])
+        recorder.add(frame, accuracy.truth[frame])
     study.found.previews["truth"] = recorder.finish()
     if study.tracks is not None and study.geometry.voxel_mm is None:
         study.skip("motion error", "the voxel size is unknown; give dataset.voxel_mm")

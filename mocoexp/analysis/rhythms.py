@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from mocoexp.analysis import signals, views
 from mocoexp.analysis.regions import Box, Diaphragm
-from mocoexp.analysis.series import Series, Traces
+from mocoexp.analysis.series import MovieFrames, Traces
 from mocoexp.analysis.study import Study
 
 MIN_FRAMES = 4
@@ -100,7 +100,7 @@ def measure_heartbeat(
 
 
 def breathing_signals(
-    series: Series, traces: Traces, diaphragm: Diaphragm | None
+    series: MovieFrames, traces: Traces, diaphragm: Diaphragm | None
 ) -> dict[str, np.ndarray]:
     """Those of "fields" and "images" that move, in the series' unit, rising on a breath in."""
     found: dict[str, np.ndarray] = {}
@@ -135,7 +135,7 @@ def _as_excursion(
 
 
 def heart_signals(
-    series: Series,
+    series: MovieFrames,
     traces: Traces,
     breathing: np.ndarray | None,
     heart: Box | None,

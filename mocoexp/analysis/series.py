@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mocoexp.analysis.fidelity import Fidelity, to_template
+from mocoexp.analysis.accuracy import TruthComparison, to_template
 from mocoexp.analysis.preview import PreviewRecorder
 from mocoexp.analysis.quality import NOT_TISSUE, Flicker
 from mocoexp.analysis.regions import Box, Diaphragm, body_mask, pool
@@ -29,7 +29,7 @@ N_PROBES = 1500
 GOLDEN_STEP = (math.sqrt(5) - 1) / 2
 
 
-class Series:
+class MovieFrames:
     """Magnitudes and fields on the output grid, computed when asked for and never kept."""
 
     def __init__(self, movie: Movie, geometry: Geometry) -> None:
@@ -123,11 +123,11 @@ class Traces:
 
 
 def gather(
-    series: Series,
+    series: MovieFrames,
     body: np.ndarray,
     boxes: Mapping[str, Box],
     diaphragm: Diaphragm | None,
-    fidelity: Fidelity | None,
+    accuracy: TruthComparison | None,
     tracks: np.ndarray | None,
 ) -> Traces:
     """Stream every frame once."""
@@ -142,8 +142,8 @@ def gather(
         magnitude, displacement = series.magnitude(frame), None
         traces.flicker.add(magnitude)
         traces.thumbnails.append(pool(magnitude, thumbnail))
-        if fidelity is not None:
-            fidelity.add(frame, magnitude)
+        if accuracy is not None:
+            accuracy.add(frame, magnitude)
         if diaphragm is not None:
             traces.windows.append(diaphragm.window(magnitude))
         for name, box in boxes.items():

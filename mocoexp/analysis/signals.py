@@ -49,7 +49,7 @@ def window_shift(windows: np.ndarray) -> np.ndarray:
 
 
 def without_rigid(motion: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """(frames, D, N) displacements at (D, N) points, less each frame's shift and small turn."""
+    """(frames, D, N) displacements at (D, N) points, less each frame's shift and small rotation."""
     n_axes = len(points)
     modes = []
     for axis in range(n_axes):
@@ -57,9 +57,9 @@ def without_rigid(motion: np.ndarray, points: np.ndarray) -> np.ndarray:
         shift[axis] = 1
         modes.append(shift.ravel())
         for other in range(axis):
-            turn = np.zeros(points.shape)
-            turn[axis], turn[other] = points[other], -points[axis]
-            modes.append(turn.ravel())
+            rotation = np.zeros(points.shape)
+            rotation[axis], rotation[other] = points[other], -points[axis]
+            modes.append(rotation.ravel())
     flat = motion.reshape(len(motion), -1)
     return without(flat.T, np.array(modes)).T.reshape(motion.shape)
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mocoexp.analysis import signals
-from mocoexp.analysis.fidelity import Fidelity
+from mocoexp.analysis.accuracy import TruthComparison
 from mocoexp.analysis.regions import (
     Box,
     Diaphragm,
@@ -18,7 +18,7 @@ from mocoexp.analysis.regions import (
     orient_diaphragm,
     place,
 )
-from mocoexp.analysis.series import Series, gather
+from mocoexp.analysis.series import MovieFrames, gather
 from mocoexp.analysis.store import Findings
 from mocoexp.data.scan import Truth
 
@@ -28,7 +28,9 @@ log = logging.getLogger(__name__)
 class Study:
     """Streams a series once. Each family of measures then adds to `found`."""
 
-    def __init__(self, series: Series, truth: Truth | None, regions: dict[str, Region]) -> None:
+    def __init__(
+        self, series: MovieFrames, truth: Truth | None, regions: dict[str, Region]
+    ) -> None:
         self.series, self.geometry, self.truth = series, series.geometry, truth
         self.found = Findings(frame_s=self.geometry.frame_s)
         self.boxes = self._place((truth.regions if truth else {}) | regions)
@@ -39,7 +41,7 @@ class Study:
         else:
             self.diaphragm = find_diaphragm(pairs, self.body, self.geometry)
 
-        self.fidelity = self.tracks = self.true_breathing = None
+        self.accuracy = self.tracks = self.true_breathing = None
         if truth is not None:
             shape = (series.n_frames, *self.geometry.matrix)
             if truth.images.shape != shape:
@@ -47,11 +49,11 @@ class Study:
             elif not truth.images.any():
                 self.skip("PSNR and SSIM", "the truth is empty")
             else:
-                self.fidelity, self.tracks = Fidelity(truth.images), truth.tracks
+                self.accuracy, self.tracks = TruthComparison(truth.images), truth.tracks
             if truth.breathing is not None and np.ptp(truth.breathing) > 0:
                 self.true_breathing = signals.per_frame(truth.breathing, series.n_frames)
         self.traces = gather(
-            series, self.body, self.boxes, self.diaphragm, self.fidelity, self.tracks
+            series, self.body, self.boxes, self.diaphragm, self.accuracy, self.tracks
         )
 
     def skip(self, what: str, why: str) -> None:

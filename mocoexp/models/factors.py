@@ -109,11 +109,11 @@ class Factors(nn.Module):
         n_steps, n_voxels = len(self.courses), math.prod(self.modes.shape[2:])
         in_time, mixing = torch.linalg.qr(self.courses)
         flat = mixing @ self.modes.flatten(1)
-        energies, turn = torch.linalg.eigh((flat @ flat.T).double() / (n_steps * n_voxels))
-        sizes, turn = energies.flip(0).clamp(min=1e-24).sqrt().float(), turn.flip(1).float()
+        energies, rotation = torch.linalg.eigh((flat @ flat.T).double() / (n_steps * n_voxels))
+        sizes, rotation = energies.flip(0).clamp(min=1e-24).sqrt().float(), rotation.flip(1).float()
         balance = (n_steps * sizes).sqrt()
-        modes = (turn.T @ flat / balance[:, None]).unflatten(1, self.modes.shape[1:])
-        return modes, in_time @ turn * balance, sizes
+        modes = (rotation.T @ flat / balance[:, None]).unflatten(1, self.modes.shape[1:])
+        return modes, in_time @ rotation * balance, sizes
 
     def spatial_penalty(self, regulariser: Regulariser) -> Tensor:
         """The regulariser on each spatial factor, summed over channels and modes."""

@@ -80,11 +80,11 @@ class Generator(nn.Module):
         self.biases = nn.ParameterList(torch.zeros(width) for width in widths)
 
     @torch.no_grad()
-    def randomise(self, chance: torch.Generator) -> None:
-        self.spread.normal_(0, 0.5, generator=chance)
-        self.offset.normal_(0, START_BIAS, generator=chance)
+    def randomise(self, random: torch.Generator) -> None:
+        self.spread.normal_(0, 0.5, generator=random)
+        self.offset.normal_(0, START_BIAS, generator=random)
         for kernel in self.kernels:
-            kernel.normal_(generator=chance)
+            kernel.normal_(generator=random)
         self.kernels[-1].mul_(START_OUTPUT)
 
     def forward(self, latents: Tensor) -> Tensor:
@@ -189,7 +189,7 @@ def start_generated_fields(
     earlier: MotionModel | None,
     geometry: Geometry,
     steps_per_frame: int,
-    chance: torch.Generator,
+    random: torch.Generator,
     latent_size: int = 8,
     features: Sequence[int] = (16, 8, 8),
     control_points: int = 24,
@@ -223,5 +223,5 @@ def start_generated_fields(
     fields = GeneratedFields(
         grid, geometry.n_frames, latent_size, features, doublings, slope, steps_per_frame, sides
     )
-    fields.generator.randomise(chance)
+    fields.generator.randomise(random)
     return fields

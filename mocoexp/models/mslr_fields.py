@@ -19,7 +19,7 @@ from mocoexp.operators.warping.fields import compose_fields
 
 # Parameters are in hundredths of the longest side, which makes breathing about 1.
 UNIT = 0.01
-# A turn is given by how far it moves a point this many units from the centre.
+# A rotation is given by how far it moves a point this many units from the centre.
 LEVER = 30.0
 
 
@@ -28,7 +28,7 @@ class MslrFields(FittedMotion, kind="mslr_fields"):
 
     grid: control points. widths: block widths in control points, one scale each.
     rank: modes that span the whole grid. shared: a block's components share one time course.
-    rigid: add a shift and a turn for each time step.
+    rigid: add a shift and a rotation for each time step.
     sides: the field of view's relative side lengths; by default those of the grid.
     carried: the deformation goes along with the rigid move, as the lungs do with the body.
     """
@@ -159,7 +159,7 @@ def start_mslr_fields(
 
 
 def _rigid_matrices(pose: Tensor, n_axes: int) -> Tensor:
-    """(B, shifts then turns) to (B, D, D + 1) matrices, which give the move of a point (x, 1)."""
+    """(B, shifts then rotations) to (B, D, D + 1) matrices that move a point (x, 1)."""
     rows, columns = torch.triu_indices(n_axes, n_axes, 1, device=pose.device)
     upper = pose.new_zeros(len(pose), n_axes, n_axes)
     upper[:, rows, columns] = pose[:, n_axes:] / LEVER

@@ -132,10 +132,10 @@ class UnrolledNetwork(Storable, kind="unrolled_network"):
         """
         images = self.start(normal, right_side)
         # A scan's overall phase is arbitrary, so the network never sees it.
-        turn = torch.exp(1j * images.sum().angle())
+        global_phase = torch.exp(1j * images.sum().angle())
         if others is not None:
             images = torch.cat([images, others])
-        images, right_side = images / turn, right_side / turn
+        images, right_side = images / global_phase, right_side / global_phase
         strength = self.log_strength.exp()
         if self.consistency == "gradient" and self.unrolls:
             strength = strength / _largest_eigenvalue(normal, right_side)
@@ -150,7 +150,7 @@ class UnrolledNetwork(Storable, kind="unrolled_network"):
                 images = checkpoint(agree, images, strength, use_reentrant=False)
             else:
                 images = agree(images, strength)
-        return images * turn
+        return images * global_phase
 
     def _agree(
         self, normal: LinearMap, right_side: Tensor, image: Tensor, strength: Tensor

@@ -42,8 +42,8 @@ def conjugate_gradient_step(normal: LinearMap, search: Search, right_side: Tenso
     is_active = (size > rounding) & (curvature > 0)
     length = _ratio(size, curvature, is_active)
     residual = residual - length * mapped
-    turn = _ratio(inner(residual, residual), size, is_active)
-    return Search(solution + length * direction, residual, residual + turn * direction)
+    beta = _ratio(inner(residual, residual), size, is_active)
+    return Search(solution + length * direction, residual, residual + beta * direction)
 
 
 @torch.no_grad()

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from mocoexp.operators.sense.map_fitting import coil_power
-from mocoexp.operators.sense.series import Series, apply_separably
+from mocoexp.operators.sense.series import FourierSeries, apply_separably
 
 BLUR_WIDTHS = (0.25, 0.2, 0.15, 0.1, 0.1)  # standard deviations, as shares of the grid
 PHASE_TERMS, PHASE_PERIOD, PHASE_SMOOTHNESS = 7, 1.5, 1e-3
@@ -40,7 +40,7 @@ def _blur(values: Tensor, width: float) -> Tensor:
 def _smooth_phase(image: Tensor) -> Tensor:
     """The short series whose steps between neighbours best match the image's steps in phase."""
     terms = [min(PHASE_TERMS, n - 1 + n % 2) for n in image.shape]
-    series = Series(terms, image.shape, [PHASE_PERIOD] * image.ndim)
+    series = FourierSeries(terms, image.shape, [PHASE_PERIOD] * image.ndim)
     orders = torch.cartesian_prod(*[torch.arange(n) - n // 2 for n in terms]).double()
     energy = coil_power(image[None]).sum()
     roughness = PHASE_SMOOTHNESS * orders.square().sum(1) ** 2 + 1e-6

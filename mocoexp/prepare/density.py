@@ -131,8 +131,8 @@ def _even_out_directions(weights: np.ndarray, trajectory: np.ndarray, coverage: 
     at_ends[is_outer] = density
     at_ends = np.where(is_outer, at_ends, at_ends[:, ::-1])
     for rows in _rows(trajectory):
-        turn = coverage.radius(trajectory[rows]).argmin(1)[:, None]
-        is_before = np.arange(trajectory.shape[1]) < turn
+        echo = coverage.radius(trajectory[rows]).argmin(1)[:, None]
+        is_before = np.arange(trajectory.shape[1]) < echo
         weights[rows] /= np.where(is_before, at_ends[rows, :1], at_ends[rows, 1:])
 
 

@@ -16,7 +16,7 @@ from mocoexp.operators.sense.coil_maps import PERIOD, CoilMaps
 from mocoexp.operators.sense.map_fitting import coil_power, fit_series, map_error
 from mocoexp.operators.sense.nufft import Nufft
 from mocoexp.operators.sense.oversampling import fast_size
-from mocoexp.operators.sense.series import Series
+from mocoexp.operators.sense.series import FourierSeries
 from mocoexp.operators.sense.toeplitz import Toeplitz
 from mocoexp.prepare.coil_combination import combine_coils
 
@@ -58,7 +58,7 @@ def jsense(
     widths = [min(calibration_width, int(n)) for n in matrix]
     centre = _Centre(kspace.cpu(), trajectory.cpu().float(), weights.cpu().float(), widths)
     terms = [min(n_terms, max(width * 2 // 3, min(width, 8))) for width in widths]
-    series = Series(terms, centre.gridded.shape[1:], [PERIOD / EXTENT] * n_axes)
+    series = FourierSeries(terms, centre.gridded.shape[1:], [PERIOD / EXTENT] * n_axes)
     fit = _Fit(centre, series, smoothness)
     for _ in range(iterations):
         fit.improve_image()
@@ -99,7 +99,7 @@ class _Centre:
 class _Fit:
     """The image and the maps' coefficients, each improved while the other is held."""
 
-    def __init__(self, centre: _Centre, series: Series, smoothness: float) -> None:
+    def __init__(self, centre: _Centre, series: FourierSeries, smoothness: float) -> None:
         self.centre, self.series = centre, series
         start = torch.zeros_like(centre.gridded)
         coil_images = _conjugate_gradients(centre.normal, centre.gridded, start, 3)
@@ -141,7 +141,7 @@ class _Fit:
         weights = brightness + 1e-3 * brightness.mean()
         maps = maps * power.clamp(min=1e-12).rsqrt()
         terms = [min(n, SHORT_TERMS) for n in self.series.terms]
-        shorter = Series(terms, self.series.matrix, self.series.periods)
+        shorter = FourierSeries(terms, self.series.matrix, self.series.periods)
         coefficients = fit_series(shorter, maps, weights)
         error = map_error(shorter.forward(coefficients), maps, brightness)
         return coefficients if error < tolerance else self.coefficients

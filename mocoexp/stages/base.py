@@ -26,7 +26,7 @@ class Stage(pl.LightningModule):
     earlier stage gave them, and hands on. A method's answer is the last `movie` given.
 
     An interrupted stage is built again, then restored to the end of an epoch. So all that changes
-    during a fit lives in parameters, buffers or optimisers, and all chance comes from
+    during a fit lives in parameters, buffers or optimisers, and all randomness comes from
     `generator`. `training_step(batch, index)` gets a tensor of item numbers, and steps the
     optimiser itself.
     """

@@ -24,7 +24,7 @@ from mocoexp.models.template import Template, start_template
 from mocoexp.operators.grids import scaled_matrix
 from mocoexp.prepare.settings import require_choice, require_number
 from mocoexp.stages.base import Stage
-from mocoexp.stages.common.block_descent import TINY, BlockDescent, Series
+from mocoexp.stages.common.block_descent import TINY, BlockDescent, FrameStream
 from mocoexp.stages.common.misfits import (
     FrameMisfit,
     Misfit,
@@ -221,7 +221,7 @@ class ImagesStage(Stage):
         distributed.all_gather(images, image.contiguous())
         return list(dict(zip(frames.tolist(), images, strict=True)).items())
 
-    def _starts(self) -> list[tuple[Series, list[int]]]:
+    def _starts(self) -> list[tuple[FrameStream, list[int]]]:
         """In order, the series that each group of scales starts from."""
         scales = list(range(len(self.images.widths)))
         if self.template is None:

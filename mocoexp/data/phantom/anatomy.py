@@ -193,9 +193,9 @@ def _branches(
     end = start + heading * radius * random.uniform(6, 9)
     segments: list[tuple[Vector, Vector, float]] = [(start, end, radius)]
     if radius > 2:
-        turn = random.normal(size=3) * spread
-        turn -= heading * (turn @ heading)
-        turn *= random.uniform(0.4, 0.8) / np.linalg.norm(turn)
+        bend = random.normal(size=3) * spread
+        bend -= heading * (bend @ heading)
+        bend *= random.uniform(0.4, 0.8) / np.linalg.norm(bend)
         for sign in (-1, 1):
-            segments += _branches(end, heading + sign * turn, spread, random, 0.66 * radius)
+            segments += _branches(end, heading + sign * bend, spread, random, 0.66 * radius)
     return segments

@@ -21,9 +21,9 @@ def radial_trajectory(matrix: Sequence[int], n_readouts: int, centre_out: bool) 
         angle = count * (2 if centre_out else 1) * np.pi / GOLDEN_RATIO
         headings = np.stack([np.cos(angle), np.sin(angle)], -1)
     else:
-        height, turn = (count * mean % 1 for mean in GOLDEN_MEANS)
+        height, azimuth = (count * mean % 1 for mean in GOLDEN_MEANS)
         height = 2 * height - 1 if centre_out else height
-        ring = np.sqrt(1 - height**2) * np.exp(2j * np.pi * turn)
+        ring = np.sqrt(1 - height**2) * np.exp(2j * np.pi * azimuth)
         headings = np.stack([height, ring.real, ring.imag], -1)
     n_outward = max(matrix)
     radii = np.arange(0 if centre_out else -n_outward, n_outward) / (2 * n_outward)

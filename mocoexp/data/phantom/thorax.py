@@ -116,8 +116,8 @@ class Thorax:
     def _wall_source(self, points: Tensor, time_s: float) -> Tensor:
         """Body coordinates at rest of the wall's tissue now at `points`."""
         pose = self.physiology.pose(time_s)
-        turn = pose[3:] if len(self.axes) == 3 else pose[3:] * (0, 1, 0)
-        undo = Rotation.from_rotvec(turn).as_matrix().T[np.ix_(self.axes, self.axes)]
+        rotation = pose[3:] if len(self.axes) == 3 else pose[3:] * (0, 1, 0)
+        undo = Rotation.from_rotvec(rotation).as_matrix().T[np.ix_(self.axes, self.axes)]
         shifted = points * self.field_mm - torch.from_numpy(pose[self.axes, None]).float()
         source = torch.from_numpy(undo).float() @ shifted * (self.reference_mm / self.field_mm)
         # The chest widens and its front rises, while the back stays on the table.

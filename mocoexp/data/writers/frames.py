@@ -14,7 +14,7 @@ from mocoexp.data.writers.hdf5 import create_hdf5
 FORMAT_VERSION = 1
 
 
-class Series(Protocol):
+class FrameSource(Protocol):
     """Frames that are computed when asked for, so that a writer holds one at a time."""
 
     @property
@@ -31,7 +31,7 @@ class Series(Protocol):
         ...
 
 
-def write_frames(path: str | Path, series: Series) -> None:
+def write_frames(path: str | Path, series: FrameSource) -> None:
     """Write `images` (T, *matrix) and, where there is motion, `displacement` (T, D, *matrix)."""
     geometry = series.geometry
     with atomic_path(path) as temporary, create_hdf5(temporary) as file:

@@ -12,13 +12,15 @@ import numpy as np
 
 from mocoexp.data.atomic import atomic_path
 from mocoexp.data.geometry import Geometry
-from mocoexp.data.writers.frames import Series
+from mocoexp.data.writers.frames import FrameSource
 
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 MAX_NIFTI1_SIZE = 32767
 
 
-def write_nifti(folder: str | Path, series: Series, template: Callable[[int], np.ndarray]) -> None:
+def write_nifti(
+    folder: str | Path, series: FrameSource, template: Callable[[int], np.ndarray]
+) -> None:
     """Fill `folder` with images.nii.gz and, where there is motion, the fields and what they warp.
 
     template: frame number to that frame's image before it is warped.

@@ -49,14 +49,14 @@ def _add_patch(
 ) -> None:
     in_image, in_spatial, n_rows, length = patch
     _, _, b, c = block
-    turn = _alternating(imaginary)
+    cross_term = _alternating(imaginary)
     for y in range(n_rows):
         across = at(windows[1], b * windows[1].shape[1] + y)
         source, target = in_spatial + y * spatial.shape[7], in_image + y * images.shape[4]
         for z in range(0, length, LANES):
             window = load(windows[2], c * windows[2].shape[1] + z, LANES) * across
             values = load_up_to(spatial, source + z, length - z)
-            values = fma(swap_pairs(values), turn, values * real)
+            values = fma(swap_pairs(values), cross_term, values * real)
             values = fma(values, window, load_up_to(images, target + z, length - z))
             store_up_to(images, target + z, length - z, values)
 
@@ -97,7 +97,7 @@ def _sweep_patch(
     in_image, in_spatial, n_rows, length = patch
     _, _, b, c = block
     keep, real, imaginary = step
-    turn = _alternating(imaginary)
+    cross_term = _alternating(imaginary)
     straight, crossed = broadcast(0, LANES), broadcast(0, LANES)
     for y in range(n_rows):
         across = at(windows[1], b * windows[1].shape[1] + y)
@@ -110,7 +110,7 @@ def _sweep_patch(
             crossed = fma(swap_pairs(values), factor, crossed)
             if len(updated):
                 kept = load_up_to(updated, row + z, length - z) * keep
-                moved = fma(swap_pairs(values), turn, fma(values, real, kept))
+                moved = fma(swap_pairs(values), cross_term, fma(values, real, kept))
                 store_up_to(updated, row + z, length - z, moved)
     return total(straight), total(crossed * _alternating(-1.0))
 

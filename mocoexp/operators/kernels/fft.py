@@ -41,7 +41,7 @@ def _root(roots: np.ndarray, index: int) -> Any:
 
 
 @inlined
-def _turn(value: Any, root: Any) -> Any:
+def _twiddle(value: Any, root: Any) -> Any:
     return fma(swap_pairs(value), root[1], value * root[0])
 
 
@@ -54,7 +54,7 @@ def _pass_of_2(tile: np.ndarray, source: int, target: int, run: int, roots: np.n
             i, o = source + group * step + 16 * line, target + 2 * group * step + 16 * line
             a, b = load(tile, i, 16), load(tile, i + gap, 16)
             store(tile, o, a + b)
-            store(tile, o + step, _turn(a - b, root))
+            store(tile, o + step, _twiddle(a - b, root))
 
 
 @inlined
@@ -67,8 +67,8 @@ def _pass_of_3(tile: np.ndarray, source: int, target: int, run: int, roots: np.n
             a, b, c = load(tile, i, 16), load(tile, i + gap, 16), load(tile, i + 2 * gap, 16)
             even, odd = fma(b + c, -0.5, a), swap_pairs(b - c) * (conjugator() * _SIN_THIRD)
             store(tile, o, a + (b + c))
-            store(tile, o + step, _turn(even + odd, first))
-            store(tile, o + 2 * step, _turn(even - odd, second))
+            store(tile, o + step, _twiddle(even + odd, first))
+            store(tile, o + 2 * step, _twiddle(even - odd, second))
 
 
 @inlined
@@ -83,9 +83,9 @@ def _pass_of_4(tile: np.ndarray, source: int, target: int, run: int, roots: np.n
             c, d = load(tile, i + 2 * gap, 16), load(tile, i + 3 * gap, 16)
             odd = swap_pairs(b - d) * conjugator()
             store(tile, o, (a + c) + (b + d))
-            store(tile, o + step, _turn((a - c) + odd, first))
-            store(tile, o + 2 * step, _turn((a + c) - (b + d), second))
-            store(tile, o + 3 * step, _turn((a - c) - odd, third))
+            store(tile, o + step, _twiddle((a - c) + odd, first))
+            store(tile, o + 2 * step, _twiddle((a + c) - (b + d), second))
+            store(tile, o + 3 * step, _twiddle((a - c) - odd, third))
 
 
 @inlined
@@ -106,8 +106,8 @@ def _pass_of_5(tile: np.ndarray, source: int, target: int, run: int, roots: np.n
             odd_2 = outer * other_sine - middle * sine
             y_1, y_2, y_3, y_4 = even_1 + odd_1, even_2 + odd_2, even_2 - odd_2, even_1 - odd_1
             if group > 0:  # this pass is usually the last, with one group and nothing to turn
-                y_1, y_2 = _turn(y_1, first), _turn(y_2, second)
-                y_3, y_4 = _turn(y_3, third), _turn(y_4, fourth)
+                y_1, y_2 = _twiddle(y_1, first), _twiddle(y_2, second)
+                y_3, y_4 = _twiddle(y_3, third), _twiddle(y_4, fourth)
             store(tile, o, a + (b + e) + (c + d))
             store(tile, o + step, y_1)
             store(tile, o + 2 * step, y_2)

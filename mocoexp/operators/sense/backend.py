@@ -15,7 +15,7 @@ DENSE_MAPS_BYTES = 2**29  # larger maps are recomputed, one coil at a time, at e
 NOT_FINITE = "The trajectory holds NaN or infinite coordinates. Remove those samples or mend them."
 
 
-class Encoder(Protocol):
+class Backend(Protocol):
     """Images (B, *matrix) to k-space (B, C, M) and back: contiguous complex64, no gradients."""
 
     def locate(self, trajectory: Tensor) -> Any:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mocoexp.errors import InputError
 from mocoexp.operators.grids import resize_linear
-from mocoexp.operators.sense.series import Series
+from mocoexp.operators.sense.series import FourierSeries
 
 PERIOD = 1.25  # of the maps' Fourier series, in fields of view: the usual oversampling of a NUFFT
 _HOST = torch.device("cpu")
@@ -81,7 +81,7 @@ class CoilMaps:
         values = self.values[coils].to(self.device)
         if not self.is_series:
             return resize_linear(values, matrix)
-        series = Series(self.values.shape[1:], matrix, [PERIOD] * self.n_axes)
+        series = FourierSeries(self.values.shape[1:], matrix, [PERIOD] * self.n_axes)
         return series.forward(values)
 
     def normaliser(self, matrix: Sequence[int]) -> Tensor:

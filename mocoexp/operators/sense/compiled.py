@@ -1,4 +1,4 @@
-"""The numba encoders, for CPU tensors: one FFT a coil, or one FFT for all coils."""
+"""The numba backends, for CPU tensors: one FFT a coil, or one FFT for all coils."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Points(NamedTuple):
         return self if len(self.corners) == 1 else (self.corners[frames], self.weights[frames])
 
 
-class _CompiledEncoder:
+class _CompiledBackend:
     """The loop over frames and factors. NumPy allocates, because it asks for huge pages."""
 
     def __init__(self, grid: OversampledGrid, n_coils: int, terms: Sequence[int]) -> None:
@@ -81,7 +81,7 @@ class _CompiledEncoder:
         raise NotImplementedError
 
 
-class PerCoilEncoder(_CompiledEncoder):
+class PerCoilBackend(_CompiledBackend):
     """Any maps, and the cheapest for many samples. The maps carry the deapodisation."""
 
     def __init__(self, grid: OversampledGrid, maps: ScaledMaps) -> None:
@@ -104,7 +104,7 @@ class PerCoilEncoder(_CompiledEncoder):
         exchange(spectra, self._fft.layout, *points, kspace, first_coil, adjoint, n_threads)
 
 
-class OneFftEncoder(_CompiledEncoder):
+class OneFftBackend(_CompiledBackend):
     """Smooth maps, and the cheapest when a frame has far fewer samples than voxels."""
 
     def __init__(self, grid: OversampledGrid, maps: FactoredMaps) -> None:

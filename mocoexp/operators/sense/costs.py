@@ -1,4 +1,4 @@
-"""Rough nanoseconds for one frame and one direction, to choose among encoders.
+"""Rough nanoseconds for one frame and one direction, to choose among backends.
 
 The constants were fitted on one core; only their ratios matter. They are not measured at run
 time, so that a run gives the same result every time.

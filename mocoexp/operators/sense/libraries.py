@@ -54,8 +54,8 @@ class _CoilByCoil:
         raise NotImplementedError
 
 
-class FinufftEncoder(_CoilByCoil):
-    """The most accurate encoder. Its maps carry the scale 1 / sqrt(voxels)."""
+class FinufftBackend(_CoilByCoil):
+    """The most accurate backend. Its maps carry the scale 1 / sqrt(voxels)."""
 
     def _start(self, trajectory: Tensor) -> Any:
         import finufft
@@ -81,7 +81,7 @@ class FinufftEncoder(_CoilByCoil):
         return torch.from_numpy(state.execute_adjoint(samples.numpy()))
 
 
-class SigpyEncoder(_CoilByCoil):
+class SigpyBackend(_CoilByCoil):
     """SigPy on the tensors' own memory, shared through DLPack: with CuPy on CUDA, else NumPy."""
 
     def _transform(self, image: Tensor, state: Tensor) -> Tensor:

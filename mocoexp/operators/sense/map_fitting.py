@@ -10,14 +10,14 @@ from torch import Tensor
 from mocoexp.operators.sense.backend import FactoredMaps
 from mocoexp.operators.sense.coil_maps import PERIOD, CoilMaps, inverse_length
 from mocoexp.operators.sense.oversampling import OversampledGrid
-from mocoexp.operators.sense.series import Series, apply_separably, waves
+from mocoexp.operators.sense.series import FourierSeries, apply_separably, waves
 
 MAP_TOLERANCE = 4e-3  # root mean square, of maps whose root sum of squares is 1
 TERMS_TRIED = {2: (8, 12, 16, 24), 3: (6, 8, 12)}
 _PROBE_SIZE = {2: 96, 3: 32}
 
 
-def fit_series(series: Series, maps: Tensor, weights: Tensor) -> Tensor:
+def fit_series(series: FourierSeries, maps: Tensor, weights: Tensor) -> Tensor:
     """The coefficients that are nearest to maps (C, *matrix) under weights (*matrix)."""
     gram = series.gram(weights)
     gram.diagonal().add_(1e-8 * weights.sum())
@@ -63,7 +63,7 @@ def _change_periods(
             inverse = torch.linalg.pinv(waves(n_voxels, new_terms, periods[axis]), rtol=1e-4)
             refit[axis] = inverse @ waves(n_voxels, n_terms, PERIOD)
             candidate = apply_separably(refit, coefficients)
-            fitted = Series(candidate.shape[1:], probe, periods).forward(candidate)
+            fitted = FourierSeries(candidate.shape[1:], probe, periods).forward(candidate)
             squared_error = (coil_power(fitted - wanted) / power).mean()
             if squared_error <= MAP_TOLERANCE**2 * n_done / len(inexact):
                 coefficients = candidate
@@ -71,7 +71,7 @@ def _change_periods(
         else:
             return None
     coefficients = coefficients.to(maps.device)
-    series = Series(coefficients.shape[1:], grid.matrix, periods)
+    series = FourierSeries(coefficients.shape[1:], grid.matrix, periods)
     return FactoredMaps(coefficients, inverse_length(map(series.forward, coefficients)))
 
 
@@ -84,11 +84,14 @@ def _fit_supplied(
     support = coil_power(coarse) + 1e-12
     for n_terms in TERMS_TRIED[maps.n_axes]:
         terms = [min(n_terms, n) for n in grid.matrix]
-        series = Series(terms, probe, grid.ratios)
+        series = FourierSeries(terms, probe, grid.ratios)
         coefficients = fit_series(series, coarse, support)
         if map_error(series.forward(coefficients), coarse, support) > MAP_TOLERANCE:
             continue
-        series, normaliser = Series(terms, grid.matrix, grid.ratios), host.normaliser(grid.matrix)
+        series, normaliser = (
+            FourierSeries(terms, grid.matrix, grid.ratios),
+            host.normaliser(grid.matrix),
+        )
         overlap, power = torch.zeros(grid.matrix, dtype=torch.complex64), torch.zeros(grid.matrix)
         for coil in range(maps.n_coils):
             fitted = series.forward(coefficients[coil : coil + 1])

@@ -1,4 +1,4 @@
-"""The numba encoders' twins in plain torch, for any device. The tests check each by the other."""
+"""The numba backends' twins in plain torch, for any device. The tests check each by the other."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ class _Stencil:
         return index, filters
 
 
-class PlainEncoder:
+class PlainBackend:
     """One FFT for all coils if the maps are factored; else one a coil, with a one-term stencil."""
 
     def __init__(self, grid: OversampledGrid, maps: FactoredMaps | ScaledMaps) -> None:

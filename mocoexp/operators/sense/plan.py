@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from mocoexp.errors import InputError
-from mocoexp.operators.sense.backend import Encoder, FactoredMaps, ScaledMaps
+from mocoexp.operators.sense.backend import Backend, FactoredMaps, ScaledMaps
 from mocoexp.operators.sense.coil_maps import CoilMaps
-from mocoexp.operators.sense.compiled import OneFftEncoder, PerCoilEncoder
+from mocoexp.operators.sense.compiled import OneFftBackend, PerCoilBackend
 from mocoexp.operators.sense.costs import one_fft_cost, per_coil_cost, toeplitz_cost
-from mocoexp.operators.sense.libraries import FinufftEncoder, SigpyEncoder
+from mocoexp.operators.sense.libraries import FinufftBackend, SigpyBackend
 from mocoexp.operators.sense.map_fitting import MAP_TOLERANCE, factor_maps
 from mocoexp.operators.sense.oversampling import OversampledGrid
-from mocoexp.operators.sense.plain import PlainEncoder
+from mocoexp.operators.sense.plain import PlainBackend
 from mocoexp.operators.sense.toeplitz import Toeplitz
 
 CPU_BACKENDS = ("one_fft", "per_coil", "finufft")
@@ -55,14 +55,14 @@ class SensePlan:
         if len(self.matrix) != maps.n_axes or min(self.matrix) < 1:
             raise InputError(f"The matrix {self.matrix} does not suit {maps.n_axes}D coil maps.")
         self.grid = OversampledGrid.around(self.matrix)
-        self._encoders: dict[str, Encoder] = {}
+        self._backends: dict[str, Backend] = {}
 
     def __call__(self, trajectory: Tensor) -> Sense:
         """trajectory: (B, M, D) in cycles per field of view. With B = 1 all frames share it."""
         return Sense(self, trajectory)
 
     def choose(self, n_samples: int) -> tuple[str, float]:
-        """The backend for frames of so many samples, and its cost as `encoders.costs` counts."""
+        """The backend for frames of so many samples, and its cost as `costs` counts."""
         n_coils, device = self.maps.n_coils, self.maps.device.type
         cost = per_coil_cost(self.grid, n_coils, n_samples)
         if self.backend in BACKENDS:
@@ -79,12 +79,12 @@ class SensePlan:
             return "sigpy", cost
         return prefix + "per_coil", cost
 
-    def encoder(self, backend: str) -> Encoder:
-        if backend not in self._encoders:
+    def implementation(self, backend: str) -> Backend:
+        if backend not in self._backends:
             # Tensors made in inference mode could not be used in training afterwards.
             with torch.inference_mode(False), torch.no_grad():
-                self._encoders[backend] = self._build(backend)
-        return self._encoders[backend]
+                self._backends[backend] = self._build(backend)
+        return self._backends[backend]
 
     @cached_property
     def plain_maps(self) -> ScaledMaps:
@@ -94,21 +94,21 @@ class SensePlan:
     def _factored(self) -> FactoredMaps | None:
         return factor_maps(self.maps, self.grid)
 
-    def _build(self, backend: str) -> Encoder:
+    def _build(self, backend: str) -> Backend:
         if backend == "sigpy":
-            return SigpyEncoder(self.plain_maps)
+            return SigpyBackend(self.plain_maps)
         if backend == "finufft":
             scale = 1 / math.sqrt(math.prod(self.matrix))
-            return FinufftEncoder(ScaledMaps(self.maps, self.matrix, scale))
+            return FinufftBackend(ScaledMaps(self.maps, self.matrix, scale))
         if backend.endswith("per_coil"):
             scaled = ScaledMaps(self.maps, self.matrix, self.grid.deapodisation(self.maps.device))
-            return (PerCoilEncoder if backend == "per_coil" else PlainEncoder)(self.grid, scaled)
+            return (PerCoilBackend if backend == "per_coil" else PlainBackend)(self.grid, scaled)
         if self._factored is None:
             raise InputError(
                 f"The SENSE backend {backend} needs smooth coil maps, and no short series fits "
                 f"these to {MAP_TOLERANCE:.1%}. Use auto."
             )
-        return (OneFftEncoder if backend == "one_fft" else PlainEncoder)(self.grid, self._factored)
+        return (OneFftBackend if backend == "one_fft" else PlainBackend)(self.grid, self._factored)
 
 
 class Sense:
@@ -125,8 +125,8 @@ class Sense:
             )
         self.plan, self.trajectory = plan, trajectory.detach().float().contiguous()
         self.backend, self._cost = plan.choose(trajectory.shape[1])
-        self._encoder = plan.encoder(self.backend)
-        self._points = self._encoder.locate(self.trajectory)
+        self._implementation = plan.implementation(self.backend)
+        self._points = self._implementation.locate(self.trajectory)
 
     def forward(self, images: Tensor) -> Tensor:
         """Images (B, *matrix) to k-space (B, C, M)."""
@@ -164,10 +164,10 @@ class Sense:
         return lambda images: _apply_linear(images, convolve, convolve)
 
     def _forward(self, images: Tensor) -> Tensor:
-        return self._encoder.forward(images, self._points)
+        return self._implementation.forward(images, self._points)
 
     def _adjoint(self, kspace: Tensor) -> Tensor:
-        return self._encoder.adjoint(kspace, self._points)
+        return self._implementation.adjoint(kspace, self._points)
 
     def _check(self, name: str, values: Tensor, shape: Sequence[int]) -> None:
         """The kernels check no bounds, so no wrong shape may reach them."""

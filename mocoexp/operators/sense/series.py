@@ -29,7 +29,7 @@ def apply_separably(matrices: Sequence[Tensor], values: Tensor) -> Tensor:
     return values
 
 
-class Series:
+class FourierSeries:
     """The linear map from coefficients (..., *terms) to values (..., *matrix)."""
 
     def __init__(
@@ -46,7 +46,7 @@ class Series:
 
     def gram(self, weights: Tensor) -> Tensor:
         """The matrix of adjoint(weights * forward(.)) on flattened coefficients, complex128."""
-        lags = Series([2 * n - 1 for n in self.terms], self.matrix, self.periods)
+        lags = FourierSeries([2 * n - 1 for n in self.terms], self.matrix, self.periods)
         moments = lags.adjoint(weights.to(torch.complex128))
         index = torch.zeros((1, 1), dtype=torch.long, device=weights.device)
         for n in self.terms:

@@ -12,7 +12,7 @@ from torch import Tensor
 from mocoexp.operators.kernels.threads import follow_torch_threads
 from mocoexp.operators.sense.backend import ScaledMaps
 from mocoexp.operators.sense.coil_maps import CoilMaps
-from mocoexp.operators.sense.compiled import PerCoilEncoder
+from mocoexp.operators.sense.compiled import PerCoilBackend
 from mocoexp.operators.sense.oversampling import OversampledGrid
 from mocoexp.operators.sense.padded_fft import PaddedFft
 
@@ -27,9 +27,9 @@ class Toeplitz:
         grid = OversampledGrid.around(matrix, 2)
         wide = OversampledGrid.around(grid.shape, SPREAD_OVERSAMPLING)
         scale = wide.deapodisation() / (math.prod(matrix) * math.sqrt(math.prod(grid.shape)))
-        encoder = PerCoilEncoder(wide, ScaledMaps(CoilMaps.uniform(len(matrix)), grid.shape, scale))
-        points = encoder.locate(trajectory[None] * torch.tensor(grid.ratios))
-        (spread,) = encoder.adjoint(weights.to(torch.complex64).contiguous()[None, None], points)
+        backend = PerCoilBackend(wide, ScaledMaps(CoilMaps.uniform(len(matrix)), grid.shape, scale))
+        points = backend.locate(trajectory[None] * torch.tensor(grid.ratios))
+        (spread,) = backend.adjoint(weights.to(torch.complex64).contiguous()[None, None], points)
         self._fft = PaddedFft(grid, overlap=0)
         self._response = self._fft.arrange(torch.fft.fftn(torch.fft.ifftshift(spread)).real.numpy())
 

@@ -12,7 +12,7 @@ from mocoexp.stages.base import Stage
 
 
 @dataclass(frozen=True)
-class Step:
+class PlannedStage:
     """One stage of a run.
 
     sources: for each model that it takes, the name of the earlier step that gives it.

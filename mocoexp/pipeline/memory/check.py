@@ -15,7 +15,7 @@ import torch
 
 from mocoexp.errors import InputError
 from mocoexp.models.factors import block_widths
-from mocoexp.pipeline.config.steps import Step
+from mocoexp.pipeline.config.steps import PlannedStage
 from mocoexp.pipeline.memory.footprints import Sizes, stage_bytes
 from mocoexp.prepare.acquisition import Acquisition
 
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 
 def check_memory(
-    steps: Sequence[Step],
+    steps: Sequence[PlannedStage],
     data: Acquisition,
     device: torch.device,
     n_processes: int = 1,
@@ -57,7 +57,7 @@ def check_memory(
     )
 
 
-def sizes_of(data: Acquisition, steps: Sequence[Step]) -> Sizes:
+def sizes_of(data: Acquisition, steps: Sequence[PlannedStage]) -> Sizes:
     n_coils, n_readouts, n_samples = data.facts["shape"]
     n_states = 1
     for step in steps:
@@ -72,7 +72,7 @@ def sizes_of(data: Acquisition, steps: Sequence[Step]) -> Sizes:
     return Sizes(matrix, data.n_frames, n_coils, n_readouts * n_samples, resident_gb, n_states)
 
 
-def estimate_gb(step: Step, sizes: Sizes) -> float:
+def estimate_gb(step: PlannedStage, sizes: Sizes) -> float:
     """One process's peak during a stage."""
     return LIBRARIES_GB + stage_bytes(step.make_stage(), sizes) / 1e9
 
@@ -93,7 +93,7 @@ def host_limit_bytes(
     return min(limits)
 
 
-def _cures(steps: Sequence[Step], sizes: Sizes, limit_gb: float) -> Iterator[str]:
+def _cures(steps: Sequence[PlannedStage], sizes: Sizes, limit_gb: float) -> Iterator[str]:
     """Lines of overrides, the mildest first. Each makes every stage fit."""
     streamed = replace(sizes, resident_gb=0)
     too_large = [step for step in steps if estimate_gb(step, sizes) > limit_gb]
@@ -111,13 +111,13 @@ def _cures(steps: Sequence[Step], sizes: Sizes, limit_gb: float) -> Iterator[str
             yield " ".join(overrides)
 
 
-def _fewer_scales(step: Step, sizes: Sizes) -> Iterator[tuple[str, Any]]:
+def _fewer_scales(step: PlannedStage, sizes: Sizes) -> Iterator[tuple[str, Any]]:
     if "block_shares" in step.node:
         blocks, shares = step.node.get("blocks"), step.node["block_shares"]
         widths = block_widths(blocks, shares, sizes.matrix, sizes.matrix)
         yield from (("blocks", widths[first:]) for first in range(1, len(widths)))
 
 
-def _lower_resolutions(step: Step, sizes: Sizes) -> Iterator[tuple[str, Any]]:
+def _lower_resolutions(step: PlannedStage, sizes: Sizes) -> Iterator[tuple[str, Any]]:
     for twentieths in range(int(20 * step.node.get("resolution", 0)) - 1, 1, -1):
         yield "resolution", twentieths / 20

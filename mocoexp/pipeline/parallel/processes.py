@@ -64,15 +64,15 @@ class Processes:
         else:
             self._leave()
 
-    def send(self, order: Any) -> None:
+    def send(self, request: Any) -> None:
         """Hand the followers their next piece of work."""
         if self.count > 1:
             if not self._joined:
                 self._start_followers()
-            distributed.broadcast_object_list([order], device=torch.device("cpu"))
+            distributed.broadcast_object_list([request], device=torch.device("cpu"))
 
     def receive(self) -> Any:
-        """The leader's next order; None when there are no more."""
+        """The leader's next request; None when there are no more."""
         box = [None]
         distributed.broadcast_object_list(box, device=torch.device("cpu"))
         return box[0]

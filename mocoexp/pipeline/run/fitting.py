@@ -24,7 +24,7 @@ from mocoexp.data.writers.hdf5 import create_hdf5
 from mocoexp.errors import DivergedError, InputError
 from mocoexp.models.result import register_models
 from mocoexp.models.storage import Storable, read_model, write_model
-from mocoexp.pipeline.config.steps import Step
+from mocoexp.pipeline.config.steps import PlannedStage
 from mocoexp.pipeline.parallel.processes import Processes
 from mocoexp.pipeline.run.checkpoints import AtomicCheckpoints, TimedCheckpoint, is_sound
 from mocoexp.prepare.acquisition import Acquisition
@@ -43,10 +43,10 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Order:
+class FitRequest:
     """All that a process needs to join a stage's fit. `inputs` gives each model's folder."""
 
-    step: Step
+    step: PlannedStage
     seed: int
     trainer_options: dict[str, Any]
     monitor: dict[str, Any]
@@ -57,35 +57,35 @@ class Order:
 
 
 def fit(
-    order: Order, data: Acquisition, processes: Processes, journal: Journal, folder: Path
+    request: FitRequest, data: Acquisition, processes: Processes, journal: Journal, folder: Path
 ) -> float:
     """Fit a stage, or resume it, and write its models and curves to `folder`.
 
     Returns the seconds that it took, those before an interruption included.
     """
-    name, start = order.step.name, time.perf_counter()
-    if order.checkpoint.exists() and not is_sound(order.checkpoint):
+    name, start = request.step.name, time.perf_counter()
+    if request.checkpoint.exists() and not is_sound(request.checkpoint):
         log.warning("%s: the checkpoint is damaged, so the stage starts again", name)
-        order.checkpoint.unlink()
-    processes.send(order)
-    stage = _attach(order, data)
-    recorder = Recorder(name, journal, order.monitor["snapshot_s"])
-    checkpoints = _train(stage, order, processes, [recorder, Progress(name)])
-    _write_outputs(stage, order.step, folder)
+        request.checkpoint.unlink()
+    processes.send(request)
+    stage = _attach(request, data)
+    recorder = Recorder(name, journal, request.monitor["snapshot_s"])
+    checkpoints = _train(stage, request, processes, [recorder, Progress(name)])
+    _write_outputs(stage, request.step, folder)
     seconds = checkpoints.earlier_s + time.perf_counter() - start
     recorder.close(stage, folder)
     return seconds
 
 
 def follow(processes: Processes) -> None:
-    """Share the fits that the first process orders, and write nothing."""
+    """Share the fits that the first process asks for, and write nothing."""
     logging.getLogger("mocoexp").setLevel(logging.ERROR)
     data = None
-    while (order := processes.receive()) is not None:
-        data = data or Acquisition.open(order.data_folder)
-        stage = _attach(order, data)
+    while (request := processes.receive()) is not None:
+        data = data or Acquisition.open(request.data_folder)
+        stage = _attach(request, data)
         if stage.shares_items:
-            _train(stage, order, processes, [])
+            _train(stage, request, processes, [])
         del stage
         free_after_stage(data)
 
@@ -105,40 +105,40 @@ def read_output(folder: Path, name: str) -> Any:
         return read_model(file[name])
 
 
-def _attach(order: Order, data: Acquisition) -> Stage:
+def _attach(request: FitRequest, data: Acquisition) -> Stage:
     # Each stage starts from the same state, whether those before it ran or were reused.
-    torch.manual_seed(order.seed)
-    stage = order.step.make_stage()
-    inputs = {name: read_output(folder, name) for name, folder in order.inputs.items()}
-    stage.attach(data, inputs, order.seed)
+    torch.manual_seed(request.seed)
+    stage = request.step.make_stage()
+    inputs = {name: read_output(folder, name) for name, folder in request.inputs.items()}
+    stage.attach(data, inputs, request.seed)
     return stage
 
 
 def _train(
-    stage: Stage, order: Order, processes: Processes, observers: list[pl.Callback]
+    stage: Stage, request: FitRequest, processes: Processes, observers: list[pl.Callback]
 ) -> TimedCheckpoint:
-    checkpoints = TimedCheckpoint(order.checkpoint, order.monitor["checkpoint_s"])
+    checkpoints = TimedCheckpoint(request.checkpoint, request.monitor["checkpoint_s"])
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     options: dict[str, Any] = {
-        "default_root_dir": order.run_folder,
+        "default_root_dir": request.run_folder,
         "inference_mode": False,
         **quiet,
     }
     options |= processes.trainer_arguments(stage.shares_items, AtomicCheckpoints())
     stage.data.to(processes.device)
-    with _lightning_kept_in_place() as signals, _refusals_explained(order):
+    with _lightning_kept_in_place() as signals, _refusals_explained(request):
         trainer = pl.Trainer(
             max_epochs=stage.epochs,
-            callbacks=[signals, *order.step.make_callbacks(), *observers, checkpoints],
-            **options | order.trainer_options,
+            callbacks=[signals, *request.step.make_callbacks(), *observers, checkpoints],
+            **options | request.trainer_options,
         )
-        resume_from = order.checkpoint if order.checkpoint.exists() else None
+        resume_from = request.checkpoint if request.checkpoint.exists() else None
         trainer.fit(stage, ckpt_path=resume_from, weights_only=True)
     stage.data.to(CPU)
     return checkpoints
 
 
-def _write_outputs(stage: Stage, step: Step, folder: Path) -> None:
+def _write_outputs(stage: Stage, step: PlannedStage, folder: Path) -> None:
     outputs = stage.outputs()
     with create_hdf5(folder / MODELS) as file:
         file.attrs["format_version"] = FORMAT_VERSION
@@ -181,16 +181,16 @@ class _OwnSignals(pl.Callback):
 
 
 @contextmanager
-def _refusals_explained(order: Order) -> Iterator[None]:
+def _refusals_explained(request: FitRequest) -> Iterator[None]:
     """Lightning judges some of its options only once it has the stage."""
     try:
         yield
     except MisconfigurationException as error:
-        if not order.trainer_options:
+        if not request.trainer_options:
             raise
-        keys = ", ".join(f"trainer.{key}" for key in order.trainer_options)
+        keys = ", ".join(f"trainer.{key}" for key in request.trainer_options)
         raise InputError(
-            f"Lightning refuses the stage {order.step.name}. Check {keys}.\n{error}"
+            f"Lightning refuses the stage {request.step.name}. Check {keys}.\n{error}"
         ) from error
 
 

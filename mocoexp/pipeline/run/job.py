@@ -19,7 +19,7 @@ from mocoexp.pipeline.cache.store import Cache, Entry
 from mocoexp.pipeline.config.building import build, check_arguments
 from mocoexp.pipeline.config.locations import default_cache_dir
 from mocoexp.pipeline.config.settings import Settings, flatten, identity
-from mocoexp.pipeline.config.steps import Step
+from mocoexp.pipeline.config.steps import PlannedStage
 from mocoexp.pipeline.memory.check import check_memory
 from mocoexp.pipeline.parallel.processes import Processes
 from mocoexp.pipeline.run.dataset import Dataset, read_truth
@@ -28,7 +28,7 @@ from mocoexp.pipeline.run.failures import BAD_INPUT, describe
 from mocoexp.pipeline.run.fitting import (
     FILES,
     MODELS,
-    Order,
+    FitRequest,
     fit,
     follow,
     free_after_stage,
@@ -205,8 +205,8 @@ class Job:
         limit_gb = self.settings.get("memory_limit_gb")
         check_memory(self.steps, data, self.processes.device, self.processes.n_local, limit_gb)
 
-    def _fit(self, step: Step, data: Acquisition, journal: Journal, folder: Path) -> float:
-        order = Order(
+    def _fit(self, step: PlannedStage, data: Acquisition, journal: Journal, folder: Path) -> float:
+        request = FitRequest(
             step=step,
             seed=self.settings["seed"],
             trainer_options=identity(self.settings)["trainer"],
@@ -216,11 +216,11 @@ class Job:
             checkpoint=self._checkpoint_of(step),
             run_folder=self.folder.path,
         )
-        seconds = fit(order, data, self.processes, journal, folder)
+        seconds = fit(request, data, self.processes, journal, folder)
         free_after_stage(data)
         return seconds
 
-    def _checkpoint_of(self, step: Step) -> Path:
+    def _checkpoint_of(self, step: PlannedStage) -> Path:
         return self.folder.checkpoints / f"{step.name}-{self.keys[step.name][:12]}.ckpt"
 
     def _tidy(self) -> None:

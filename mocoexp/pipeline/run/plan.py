@@ -11,7 +11,7 @@ from mocoexp.pipeline.cache.code_digest import code_digest
 from mocoexp.pipeline.config.building import build, check_arguments, modules_of
 from mocoexp.pipeline.config.hashing import content_digest, digest
 from mocoexp.pipeline.config.settings import Settings, identity, named_files
-from mocoexp.pipeline.config.steps import Step
+from mocoexp.pipeline.config.steps import PlannedStage
 from mocoexp.stages.base import Stage
 from mocoexp.tracking.stopping import HeldoutStopping
 
@@ -19,11 +19,11 @@ from mocoexp.tracking.stopping import HeldoutStopping
 RESERVED_TRAINER_KEYS = ("callbacks", "logger", "max_epochs", "num_nodes", "plugins", "strategy")
 
 
-def plan_steps(settings: Settings) -> list[Step]:
+def plan_steps(settings: Settings) -> list[PlannedStage]:
     """The enabled stages. Each is constructed once, so that wrong values show at once."""
     options = _trainer_options(settings)
     names = _enabled_stages(settings)
-    steps: list[Step] = []
+    steps: list[PlannedStage] = []
     givers: dict[str, str] = {}
     for name in names:
         node = _stage_node(settings["stage"][name], settings["effort"])
@@ -40,7 +40,7 @@ def plan_steps(settings: Settings) -> list[Step]:
         files = content_digest(named_files(node).values())
         recipe = digest(parts, files, options, settings["seed"], code_digest(modules_of(parts)))
         sources = {model: givers[model] for model in (*stage.needs, *stage.uses) if model in givers}
-        step = Step(
+        step = PlannedStage(
             name,
             node,
             callbacks,
@@ -58,7 +58,7 @@ def plan_steps(settings: Settings) -> list[Step]:
     return steps
 
 
-def keys_of(steps: list[Step], data_key: str, n_processes: int) -> dict[str, str]:
+def keys_of(steps: list[PlannedStage], data_key: str, n_processes: int) -> dict[str, str]:
     """Each step's cache key. A step depends on the steps it takes models from, not on others."""
     keys: dict[str, str] = {}
     for step in steps:
@@ -113,7 +113,7 @@ def _callbacks_of(name: str, names: list[str], settings: Settings) -> dict[str, 
     return callbacks
 
 
-def _check_callbacks(step: Step, settings: Settings) -> None:
+def _check_callbacks(step: PlannedStage, settings: Settings) -> None:
     for where, callback in zip(step.callbacks, step.make_callbacks(), strict=True):
         if not isinstance(callback, pl.Callback):
             raise InputError(f"{where}._target_ must be a Lightning callback.")

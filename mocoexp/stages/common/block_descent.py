@@ -14,7 +14,7 @@ from mocoexp.operators.blocks import sweep_blocks
 from mocoexp.prepare.settings import require_number
 
 # Goes once through the frames, giving each one's number and image.
-Series = Callable[[], Iterable[tuple[int, Tensor]]]
+FrameStream = Callable[[], Iterable[tuple[int, Tensor]]]
 TINY = 1e-30
 # Scales share a step equally, but the widest gets at least this, as it holds what never changes.
 WIDEST_SHARE = 0.75
@@ -63,7 +63,11 @@ class BlockDescent(torch.optim.Optimizer):
 
     @torch.no_grad()
     def start(
-        self, series: Series, chosen: Sequence[int], iterations: int, generator: torch.Generator
+        self,
+        series: FrameStream,
+        chosen: Sequence[int],
+        iterations: int,
+        generator: torch.Generator,
     ) -> None:
         """Set the chosen scales, each on its own, to the best rank-1 blocks of a series.
 
@@ -83,7 +87,7 @@ class BlockDescent(torch.optim.Optimizer):
             self.restart(series, chosen)
 
     @torch.no_grad()
-    def restart(self, series: Series, chosen: Sequence[int]) -> None:
+    def restart(self, series: FrameStream, chosen: Sequence[int]) -> None:
         """Go back to what `start` gave. One pass through the series spares keeping a copy."""
         scales = [self.images.scales()[index] for index in chosen]
         for index, scale in zip(chosen, scales, strict=True):

@@ -130,8 +130,8 @@ class TrainingStage(Stage):
         if self.weights is not None:
             return
         generator = self.generator("example", self.current_epoch, int(batch))
-        turn = self.current_epoch * self.n_items + int(batch)
-        scan = self.examples_from[turn % len(self.examples_from)]
+        step = self.current_epoch * self.n_items + int(batch)
+        scan = self.examples_from[step % len(self.examples_from)]
         example = self.objective.draw(scan, generator)
         loss = example.loss(scan.reconstruct(self.network, example.target, example.readouts))
         self.network.zero_grad()

@@ -7,7 +7,7 @@ import torch
 from mocoexp.errors import InputError
 from mocoexp.operators.grids import positions
 from mocoexp.operators.sense.coil_maps import PERIOD, CoilMaps
-from mocoexp.operators.sense.series import Series
+from mocoexp.operators.sense.series import FourierSeries
 
 
 def noise(*shape):
@@ -47,7 +47,7 @@ def test_unusable_supplied_maps_are_refused(values):
 
 
 def test_series_adjoint_and_gram_matrix():
-    series = Series((3, 4, 2), (5, 6, 7), (1.25, 1.4, 1.1))
+    series = FourierSeries((3, 4, 2), (5, 6, 7), (1.25, 1.4, 1.1))
     coefficients, values = noise(3, 4, 2).cdouble(), noise(5, 6, 7).cdouble()
     left = torch.vdot(series.forward(coefficients).flatten(), values.flatten())
     torch.testing.assert_close(left, (coefficients.conj() * series.adjoint(values)).sum())

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from mocoexp.analysis.fidelity import Fidelity, to_template, wander_mm
+from mocoexp.analysis.accuracy import TruthComparison, to_template, wander_mm
 
 
 def scored(truth, images):
-    fidelity = Fidelity(truth)
+    accuracy = TruthComparison(truth)
     for frame, image in enumerate(images):
-        fidelity.add(frame, image)
-    return fidelity
+        accuracy.add(frame, image)
+    return accuracy
 
 
 @pytest.fixture
@@ -18,16 +18,16 @@ def truth():
 
 def test_noise_of_a_hundredth_is_40_db_at_any_scale_whatever_is_outside(truth):
     noise = np.random.default_rng(0).normal(0, 0.01, truth.shape)
-    fidelity = scored(truth, 7 * np.where(truth > 0, truth + noise, 0.5))
-    assert fidelity.gain == pytest.approx(1 / 7, rel=1e-3)
-    assert fidelity.psnr_db() == pytest.approx(40, abs=0.15)
+    accuracy = scored(truth, 7 * np.where(truth > 0, truth + noise, 0.5))
+    assert accuracy.gain == pytest.approx(1 / 7, rel=1e-3)
+    assert accuracy.psnr_db() == pytest.approx(40, abs=0.15)
 
 
 def test_one_gain_serves_the_series_so_a_frame_that_is_too_bright_costs(truth):
-    fidelity = scored(truth, truth * np.array([1, 1, 1, 2])[:, None, None])
+    accuracy = scored(truth, truth * np.array([1, 1, 1, 2])[:, None, None])
     # The gain is 5/7, which leaves errors of 2/7 and 3/7.
     expected = -20 * np.log10([2 / 7, 2 / 7, 2 / 7, 3 / 7])
-    np.testing.assert_allclose(fidelity.frame_psnr_db(), expected, atol=1e-4)
+    np.testing.assert_allclose(accuracy.frame_psnr_db(), expected, atol=1e-4)
 
 
 def test_ssim_is_one_for_a_copy_and_follows_its_formula_for_noise():

@@ -14,7 +14,7 @@ from mocoexp.analysis.regions import body_mask
 SMALLEST_ERROR = 1e-12
 
 
-class Fidelity:
+class TruthComparison:
     """Compares magnitudes inside the body, after the one gain that best fits the whole series.
 
     truth: (frames, *matrix). Give each frame to `add` before asking for a figure.
