@@ -35,6 +35,8 @@ def main(arguments: list[str]) -> None:
         print(f"{label:<12}{text}")
     print("\nHow it is read (the key in brackets overrides):")
     print(*(f"  {note}" for note in scan.notes), sep="\n")
+    for warning in scan.warnings:
+        print(f"Warning: {warning}")
     print(f"\nTo reconstruct it:\n  {run_command(path, keys, scan)}")
     if given.picture is not None:
         _draw(given.picture, scan, source_files(path, **keys))

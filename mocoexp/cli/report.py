@@ -9,7 +9,7 @@ from mocoexp.errors import InputError
 from mocoexp.report.comparison import Comparison
 from mocoexp.report.page import write_page
 from mocoexp.report.pictures import write_comparison_movie, write_picture
-from mocoexp.report.runs import find_runs
+from mocoexp.report.runs import find_runs, warnings_of
 from mocoexp.report.scenes import choose_scenes
 from mocoexp.report.tables import terminal_table, write_csv
 
@@ -55,6 +55,8 @@ def main(arguments: list[str]) -> None:
             "Choose another place with --out, --picture or --movie."
         ) from None
     print(terminal_table(comparison), end="\n\n")
+    for sentence, names in warnings_of(runs).items():
+        print(f"Warning ({', '.join(names)}): {sentence}", end="\n\n")
     written = {"Report": page, "Table": table, "Picture": options.picture, "Movie": options.movie}
     for name, path in written.items():
         if path:

@@ -72,6 +72,7 @@ class Scan:
     states: (readouts,) the bin of each readout in a set that was saved binned. Such a set has
         lost its time order.
     notes: one sentence for each thing that the reader inferred, with the key that overrides it.
+    warnings: what may make the picture wrong: what was seen, its likely cause, and the cure.
     """
 
     kspace: Readouts
@@ -91,3 +92,4 @@ class Scan:
     states: np.ndarray | None = None
     truth: Truth | None = None
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()

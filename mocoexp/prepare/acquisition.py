@@ -50,6 +50,8 @@ class Acquisition:
     geometry: the output grid. matrix: the grid of this view.
     fitted: (readouts,) False where held out.
     belt, ecg_s, states: (readouts,) or None, as in `Scan`.
+    notes, warnings: as in `Scan`, with those of the preparation.
+    calibration: what the scanner was found to have got wrong, as figures by name.
     """
 
     def __init__(
@@ -68,6 +70,8 @@ class Acquisition:
         self.readouts_per_frame: int = self.n_readouts // self.n_frames
         self.tr_s: float | None = facts["tr_s"]
         self.notes: tuple[str, ...] = tuple(facts["notes"])
+        self.warnings: tuple[str, ...] = tuple(facts.get("warnings", ()))
+        self.calibration: dict[str, float] = facts.get("calibration", {})
         with np.load(folder / "signals.npz") as signals:
             self.fitted = torch.from_numpy(signals["fitted"])
             self.belt, self.ecg_s, self.states = (

@@ -127,6 +127,7 @@ def prepare(
         "shape": [len(mixture), n_readouts, n_samples],
         "tr_s": tr_s,
         "notes": [*scan.notes, *notes],
+        "warnings": list(scan.warnings),
         "backend": backend,
         "memory_gb": memory_gb,
         "scale": 1.0,

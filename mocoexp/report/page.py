@@ -16,6 +16,7 @@ from mocoexp.data.atomic import atomic_path
 from mocoexp.report.charts import analysis_charts, loss_curves, sweep_charts
 from mocoexp.report.comparison import Comparison
 from mocoexp.report.metrics import MAIN_METRICS, Metric
+from mocoexp.report.runs import warnings_of
 from mocoexp.report.scenes import Panel, Scene
 
 JPEG_BLOCK = 8
@@ -50,6 +51,7 @@ def write_page(comparison: Comparison, scenes: list[Scene], path: Path) -> None:
         metrics=metrics,
         main_metrics=[m for m in metrics if m.key in MAIN_METRICS or m == comparison.metric],
         ticked=[run for run in leaders if run] or runs[:3],
+        warnings=warnings_of(runs),
         data=data,
     )
     with atomic_path(path) as temporary:

@@ -34,6 +34,7 @@ class Run:
     data_key: str = ""
     input_hash: str = ""
     overridden: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
     metrics: dict[str, float] = field(default_factory=dict)
 
@@ -80,6 +81,15 @@ def find_runs(roots: Sequence[Path]) -> list[Run]:
         )
     common = os.path.commonpath([folder.parent for folder in folders])
     return [_read(folder, str(folder.relative_to(common))) for folder in folders]
+
+
+def warnings_of(runs: Iterable[Run]) -> dict[str, list[str]]:
+    """Each warning, with the names of the runs that gave it."""
+    names = defaultdict(list)
+    for run in runs:
+        for sentence in run.warnings:
+            names[sentence].append(run.name)
+    return dict(names)
 
 
 def differing_keys(runs: Sequence[Run]) -> list[str]:
@@ -149,6 +159,7 @@ def _read(folder: Path, name: str) -> Run:
         run.overridden = [
             item.partition("=")[0].lstrip("+") for item in record.get("overrides", [])
         ]
+        run.warnings = [str(sentence) for sentence in record.get("warnings", [])]
         status = record.get("status")
         if status == "finished" or (folder / "config.yaml").exists():
             # OmegaConf would take ten times as long, and the stored config is plain YAML.

@@ -78,6 +78,10 @@ class Stage(pl.LightningModule):
         """Files for the run's folder once the fit ends, such as weights: name to content."""
         return {}
 
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the fit once it ends: what was seen, the likely cause and the cure."""
+        return []
+
     def generator(self, *labels: int | str) -> torch.Generator:
         """A CPU generator that depends only on the run's seed and the labels."""
         return torch.Generator().manual_seed(zlib.crc32(repr((self.seed, *labels)).encode()))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -48,6 +48,9 @@ class Tracker:
 
     def metrics(self, values: Mapping[str, float]) -> None:
         """The content of metrics.json."""
+
+    def warnings(self, sentences: Sequence[str]) -> None:
+        """Why the result may be wrong. It is called once, and with none for a sound scan."""
 
     def finish(self, succeeded: bool) -> None:
         """Close the run. Called after a failure too."""

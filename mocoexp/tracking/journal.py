@@ -7,7 +7,7 @@ import json
 import logging
 import re
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -82,6 +82,13 @@ class Journal:
 
     def metrics(self, values: Mapping[str, float]) -> None:
         self._tell("metrics", values)
+
+    def calibration(self, figures: Mapping[str, float]) -> None:
+        if figures:
+            self._tell("scalars", "calibration", 1, figures)
+
+    def warnings(self, sentences: Sequence[str]) -> None:
+        self._tell("warnings", sentences)
 
     def finish(self, succeeded: bool) -> None:
         if not succeeded:

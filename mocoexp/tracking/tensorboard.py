@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from textwrap import indent
 
@@ -58,6 +58,10 @@ class TensorBoardTracker(Tracker):
             self.writer._get_file_writer().add_summary(summary)
         for name, value in scores.items():
             self.writer.add_scalar(name, value, 0)
+
+    def warnings(self, sentences: Sequence[str]) -> None:
+        if sentences:
+            self.writer.add_text("warnings", indent("\n".join(sentences), "    "))
 
     def finish(self, succeeded: bool) -> None:
         if self._is_open:

@@ -100,6 +100,9 @@ class WandbTracker(Tracker):
     def metrics(self, values: Mapping[str, float]) -> None:
         self.run.log(dict(values))
 
+    def warnings(self, sentences: Sequence[str]) -> None:
+        self.run.summary.update({"n_warnings": len(sentences), "warnings": "\n".join(sentences)})
+
     def finish(self, succeeded: bool) -> None:
         run, self.run = self.run, None
         if run is not None:

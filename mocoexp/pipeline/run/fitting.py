@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import json
 import logging
 import signal
 import threading
@@ -35,6 +36,7 @@ from mocoexp.tracking.recorder import Recorder
 
 MODELS = "models.h5"
 FILES = "files"
+WARNINGS = "warnings.json"
 FORMAT_VERSION = 1
 WORTH_FREEING_BYTES = 1.2e9
 CPU = torch.device("cpu")
@@ -154,6 +156,7 @@ def _write_outputs(stage: Stage, step: PlannedStage, folder: Path) -> None:
                     "Lower the stage's step or learning rate."
                 )
             write_model(file.create_group(name), model)
+    (folder / WARNINGS).write_text(json.dumps(stage.warnings()))
     for name, content in stage.files().items():
         (folder / FILES).mkdir(exist_ok=True)
         (folder / FILES / name).write_bytes(content)

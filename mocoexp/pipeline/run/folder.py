@@ -87,6 +87,7 @@ class RunFolder:
             "id": earlier.get("id") or secrets.token_hex(8),
             "status": "running",
             "error": None,
+            "warnings": [],
             "method": settings["method"].get("name"),
             "seed": settings["seed"],
             "overrides": list(overrides),

@@ -37,6 +37,7 @@ from mocoexp.pipeline.run.fitting import (
 from mocoexp.pipeline.run.folder import RunFolder
 from mocoexp.pipeline.run.logs import log_to_file
 from mocoexp.pipeline.run.plan import keys_of, plan_steps
+from mocoexp.pipeline.run.review import gather_warnings
 from mocoexp.pipeline.run.scoring import score
 from mocoexp.pipeline.run.usage import Usage
 from mocoexp.prepare.acquisition import Acquisition
@@ -101,6 +102,9 @@ class Job:
             log.info("Exported %s", written)
         shown = (f"{name} {metrics[name]:.4g}" for name in HEADLINE if name in metrics)
         log.info("Finished: %s\nResults are in %s", ", ".join(shown), path)
+        # Last, and again, so that they are not lost among the lines of a long fit.
+        for warning in self.folder.record.get("warnings", []):
+            log.warning("%s", warning)
         return metrics
 
     def _attempt(self) -> dict[str, float]:
@@ -139,6 +143,10 @@ class Job:
         data = Acquisition.open(prepared / "acquisition")
         for note in data.notes:
             log.info("prepare: %s", note)
+        for warning in data.warnings:
+            log.warning("%s", warning)
+        self.folder.update(warnings=list(data.warnings), calibration=data.calibration)
+        journal.calibration(data.calibration)
         matrix = " x ".join(map(str, data.geometry.matrix))
         log.info("prepare: matrix %s, %d frames, %d coils", matrix, data.n_frames, data.n_coils)
         self._check_data(data)
@@ -163,6 +171,9 @@ class Job:
         truth, device = read_truth(prepared), self.processes.device
         metrics, findings = score(result, data, truth, self.settings, self.folder.path, device)
         journal.add_result(result, findings)
+        warnings = gather_warnings(result, data, (self.entries[s.name].folder for s in self.steps))
+        self.folder.update(warnings=warnings)
+        journal.warnings(warnings)
         return metrics | {
             "seconds": self.usage.seconds,
             "fit_seconds": sum(entry.seconds for entry in self.entries.values()),
