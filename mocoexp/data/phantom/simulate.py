@@ -1,9 +1,9 @@
-"""The built-in phantom: a radial scan of a breathing thorax, with its truth."""
+"""The built-in phantom: a scan of a breathing thorax, with its truth."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,8 +12,9 @@ import numpy as np
 import torch
 
 from mocoexp.data.phantom.anatomy import REFERENCE_FIELD_MM, WEIGHTINGS
+from mocoexp.data.phantom.flaws import Flaws, arm_points
 from mocoexp.data.phantom.physiology import Physiology
-from mocoexp.data.phantom.scanner import coil_maps, radial_trajectory
+from mocoexp.data.phantom.scanner import READOUTS, coil_maps, make_trajectory, sampled_reach
 from mocoexp.data.phantom.thorax import Thorax
 from mocoexp.data.scan import ArrayReadouts, Scan, Truth
 from mocoexp.errors import InputError
@@ -47,6 +48,7 @@ def make_phantom(
     uptake: bool = False,
     weighting: str = "ute",
     step_s: float | None = None,
+    flaws: Mapping[str, Any] | None = None,
 ) -> Scan:
     """Simulate a scan, in 2D when `matrix` has two sizes. conf/dataset/phantom.yaml has the keys.
 
@@ -54,7 +56,8 @@ def make_phantom(
     as it is. Without it, or with both, the scan lasts frames x frame_s (by default 60 x 0.5 s).
     """
     matrix, voxel_size = _checked_grid(matrix, voxel_mm)
-    _check_choice("readout", readout, ("centre_out", "diameter"))
+    _check_choice("readout", readout, READOUTS)
+    scanner = Flaws.checked(flaws, len(matrix))
     _check_choice("weighting", weighting, tuple(WEIGHTINGS))
     _check_choice("heartbeat", heartbeat, (True, False))
     _check_choice("uptake", uptake, (True, False))
@@ -66,12 +69,12 @@ def make_phantom(
     _check_numbers(Real, 0, 2, irregularity=irregularity, noise=noise)
     _check_numbers(Real, 0, 0.15 * matrix[0] * voxel_size[0], breathing_mm=breathing_mm)
 
-    centre_out, length_s = readout == "centre_out", frame_s or DEFAULT_FRAME_S
+    length_s = frame_s or DEFAULT_FRAME_S
     if duration_s is None or (frames and frame_s):
         frames = frames or DEFAULT_N_FRAMES
         duration_s = frames * length_s
-        tr_s = tr_s or length_s / max(1, round(length_s / _default_tr_s(matrix, centre_out)))
-    tr_s = tr_s or _default_tr_s(matrix, centre_out)
+        tr_s = tr_s or length_s / max(1, round(length_s / _default_tr_s(matrix, readout)))
+    tr_s = tr_s or _default_tr_s(matrix, readout)
     n_readouts = max(1, round(duration_s / tr_s))
     n_frames = frames or max(1, n_readouts // max(1, round(length_s / tr_s)))
     if n_frames > n_readouts:
@@ -80,7 +83,8 @@ def make_phantom(
             "Ask for fewer frames, a longer dataset.duration_s or a shorter dataset.tr_s."
         )
 
-    for_body, for_time, for_coils, for_noise, for_tracks = np.random.default_rng(seed).spawn(5)
+    streams = np.random.default_rng(seed).spawn(6)
+    for_body, for_time, for_coils, for_noise, for_tracks, for_flaws = streams
     physiology = Physiology.draw(for_time, duration_s, irregularity, bulk_moves)
     thorax = Thorax(
         [math.ceil(n * PAINTING_FINENESS) for n in matrix],
@@ -96,12 +100,14 @@ def make_phantom(
     if not (breathing_mm or bulk_moves or heartbeat or uptake):
         step_s = duration_s
     step_s = step_s or (0.04 if heartbeat else 0.14)
-    trajectory = radial_trajectory(matrix, n_readouts, centre_out)
+    trajectory = make_trajectory(matrix, n_readouts, readout)
+    reach, per_step = sampled_reach(matrix, readout), max(1, round(step_s / tr_s))
     kspace, images = _acquire(
-        thorax, trajectory, matrix, n_frames, tr_s, max(1, round(step_s / tr_s)), coils, for_coils
+        thorax, scanner, trajectory, matrix, reach, n_frames, tr_s, per_step, coils, for_coils
     )
+    kspace = scanner.received(kspace, trajectory, tr_s, for_flaws)
     hiss = for_noise.standard_normal((*kspace.shape, 2), np.float32).view(np.complex64)[..., 0]
-    kspace += noise / math.sqrt(2) * hiss
+    kspace += noise / math.sqrt(2) * scanner.coloured(hiss)
 
     middles_s = (np.arange(n_frames) + 0.5) * (n_readouts // n_frames) * tr_s
     sizes = np.array(matrix, np.float32)[:, None]
@@ -127,19 +133,24 @@ def make_phantom(
 
 def _acquire(
     thorax: Thorax,
+    flaws: Flaws,
     trajectory: np.ndarray,
     matrix: tuple[int, ...],
+    reach: Sequence[float] | None,
     n_frames: int,
     tr_s: float,
     readouts_per_step: int,
     n_coils: int,
     random: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Noiseless k-space, and each frame's mean image within the sampled ellipsoid of k-space."""
+    """Noiseless k-space, and each frame's mean image within the sampled region of k-space."""
     fine = tuple(2 * math.ceil(n * SIMULATION_FINENESS / 2) for n in matrix)
     points = positions(fine).flatten(1)
+    arms, trajectory = arm_points(len(matrix)), flaws.played(trajectory)
+    maps = coil_maps(torch.cat([points, arms], 1), n_coils, random)
+    maps, at_arms = maps.split([points.shape[1], arms.shape[1]], 1)
     # The scale of a unitary Fourier transform on `matrix`.
-    maps = coil_maps(points, n_coils, random) * (math.sqrt(math.prod(matrix)) / math.prod(fine))
+    maps = maps * flaws.object_phase(points) * (math.sqrt(math.prod(matrix)) / math.prod(fine))
     plan = finufft.Plan(2, fine, n_coils, 1e-4, -1, "complex64", upsampfac=1.25, nthreads=1)
     radians = (trajectory * (2 * np.pi / np.array(fine))).astype(np.float32)
 
@@ -159,15 +170,20 @@ def _acquire(
             overlap = min(stop, frame_stop) - max(start, frame * per_frame)
             mean.add_(image.reshape(fine), alpha=overlap / per_frame)
             if stop >= frame_stop:
-                images[frame] = resize_fourier(mean, matrix, [n / 2 for n in matrix]).abs().numpy()
+                images[frame] = resize_fourier(mean, matrix, reach).abs().numpy()
                 mean.zero_()
+    if flaws.arms:
+        kspace += flaws.arm_signal(at_arms.numpy(), trajectory, math.prod(matrix))
     return kspace, images
 
 
-def _default_tr_s(matrix: Sequence[int], centre_out: bool) -> float:
+def _default_tr_s(matrix: Sequence[int], readout: str) -> float:
     """Keeps a half-second frame about 200 (3D) or 12 (2D) times undersampled at any matrix."""
     n_diameters = max(matrix) ** 2 / 144 if len(matrix) == 3 else max(matrix) / 8
-    return DEFAULT_FRAME_S / (max(5, round(n_diameters)) * (2 if centre_out else 1))
+    if len(matrix) == 3 and readout not in ("centre_out", "diameter"):
+        # As in the clinic, a frame holds little more than one stack.
+        return DEFAULT_FRAME_S / math.ceil(1.5 * matrix[0])
+    return DEFAULT_FRAME_S / (max(5, round(n_diameters)) * (2 if readout == "centre_out" else 1))
 
 
 def _checked_grid(

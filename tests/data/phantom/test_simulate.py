@@ -4,7 +4,7 @@ import torch
 from scipy import ndimage
 
 from mocoexp.analysis.regions import place
-from mocoexp.data.phantom.scanner import radial_trajectory
+from mocoexp.data.phantom.scanner import READOUTS, radial_trajectory
 from mocoexp.data.phantom.simulate import make_phantom
 from mocoexp.errors import InputError
 
@@ -21,18 +21,23 @@ def kspace_of(scan):
 
 
 @pytest.mark.parametrize("matrix", [(25, 20), (28, 23, 24)])
-@pytest.mark.parametrize("readout", ["centre_out", "diameter"])
+@pytest.mark.parametrize("readout", READOUTS)
 def test_kspace_is_the_fourier_sum_of_the_truth(matrix, readout, monkeypatch):
     def flat(points, *_):
         return torch.ones(1, points.shape[1], dtype=torch.complex64)
 
     monkeypatch.setattr("mocoexp.data.phantom.simulate.coil_maps", flat)
-    scan = make_phantom(matrix, frames=1, readout=readout, tr_s=0.125, **STILL)
+    is_stack = len(matrix) == 3 and readout not in ("centre_out", "diameter")
+    scan = make_phantom(
+        matrix, frames=1, readout=readout, tr_s=0.02 if is_stack else 0.125, **STILL
+    )
     axes = [(np.arange(n) - n // 2) / n for n in matrix]
     points = np.stack(np.meshgrid(*axes, indexing="ij")).reshape(len(matrix), -1)
     waves = np.exp(-2j * np.pi * scan.trajectory @ points) / np.sqrt(points.shape[1])
     expected = waves @ scan.truth.images[0].ravel()
-    assert np.linalg.norm(kspace_of(scan)[0] - expected) < 0.05 * np.linalg.norm(expected)
+    # The truth is a magnitude, which folds its ringing; a stack's outer partitions see that most.
+    share = 0.07 if is_stack else 0.05
+    assert np.linalg.norm(kspace_of(scan)[0] - expected) < share * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("matrix", [(24, 20), (12, 16, 10)])
@@ -145,7 +150,10 @@ def test_any_frame_length_is_scored_against_the_truth(run_tiny, frame_s):
         {"frames": 2.5},
         {"noise": float("nan")},
         {"breathing_mm": 200},
-        {"readout": "spiral"},
+        {"readout": "rosette"},
+        {"flaws": {"delay": [1, 2, 3, 4]}},
+        {"flaws": {"spikes": 2}},
+        {"flaws": {"ghosts": 1}},
         {"weighting": "t3"},
         {"heartbeat": "no"},
     ],
