@@ -2,42 +2,137 @@
 
 from __future__ import annotations
 
-import torch
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Literal
 
+import numpy as np
+import torch
+from torch import Tensor
+
+from mocoexp.data.atomic import atomic_path
 from mocoexp.errors import InputError
 from mocoexp.models.movie import Movie
+from mocoexp.models.schedule import shown_states
 from mocoexp.operators.grids import resize_fourier
 from mocoexp.prepare.acquisition import Acquisition
 
+FILE_NAME = "heldout.npz"
+FORMAT_VERSION = 1
+
+# Held-out readouts go to the two halves in turn, so that each half spans the whole scan.
+Half = Literal["all", "validation", "test"]
+
+
+@dataclass(frozen=True)
+class HeldoutScores:
+    """How each of H held-out readouts was predicted.
+
+    readouts: (H,) their numbers in the scan.
+    products: (H, 3): ‖p‖², Re⟨p, y⟩ and ‖y‖², of the prediction p and the data y, each times √W.
+    is_kept: (H,) False where the method rejected the readout, and so claims nothing about it.
+    is_test: (H,) True in the test half, and False in the validation half.
+    """
+
+    readouts: np.ndarray
+    products: np.ndarray
+    is_kept: np.ndarray
+    is_test: np.ndarray
+
+    def error(self, half: Half = "all", among: np.ndarray | None = None) -> float:
+        """min over g ≥ 0 of ‖√W (g A x - y)‖ / ‖√W y‖; 0 is perfect, and NaN without readouts.
+
+        With the density weights W this is, by Parseval's theorem, the relative error of the
+        images, plus the noise of the data. As in PSNR, one gain g for the whole movie is free.
+
+        among: the numbers of the readouts to score; by default those that the method kept.
+        """
+        is_scored = self.is_kept if among is None else np.isin(self.readouts, among)
+        if half != "all":
+            is_scored = is_scored & (self.is_test == (half == "test"))
+        if not is_scored.any():
+            return math.nan
+        predicted, overlap, measured = self.products[is_scored].sum(0).clip(min=1e-100)
+        return math.sqrt(max(0.0, 1 - overlap**2 / (predicted * measured)))
+
+    @property
+    def kept(self) -> np.ndarray:
+        """The numbers of the readouts that the method is scored on."""
+        return self.readouts[self.is_kept]
+
+    def metrics(self) -> dict[str, float]:
+        return {
+            "heldout_error": self.error(),
+            "heldout_share": float(self.is_kept.mean()),
+            "heldout_error_all": self.error(among=self.readouts),
+            "validation_error": self.error("validation"),
+            "test_error": self.error("test"),
+        }
+
+    def save(self, folder: Path) -> None:
+        with atomic_path(folder / FILE_NAME) as temporary, temporary.open("wb") as file:
+            np.savez(file, format_version=FORMAT_VERSION, **asdict(self))
+
+    @classmethod
+    def open(cls, folder: Path) -> HeldoutScores:
+        """What `save` left in a run's folder."""
+        with np.load(folder / FILE_NAME) as arrays:
+            if arrays["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{folder / FILE_NAME} is from a later mocoexp. Upgrade mocoexp.")
+            return cls(*(arrays[name] for name in cls.__dataclass_fields__))
+
+
+def heldout_error(movie: Movie, acquisition: Acquisition, half: Half = "all") -> float:
+    """`HeldoutScores.error` on the held-out readouts that the method kept, or on half of them."""
+    return score_heldout(movie, acquisition).error(half)
+
 
 @torch.no_grad()
-def heldout_error(movie: Movie, acquisition: Acquisition) -> float:
-    """min over g ≥ 0 of ‖√W (g A x - y)‖ / ‖√W y‖ on the held-out readouts; 0 is perfect.
+def score_heldout(movie: Movie, acquisition: Acquisition) -> HeldoutScores:
+    """Predict each held-out readout, on the output grid, from what the method claims for it.
 
-    With the density weights W this is, by Parseval's theorem, the relative error of the images,
-    plus the noise of the data. As in PSNR, one gain g for the whole movie is free. Each readout
-    is predicted from the time step that holds it, on the output grid.
+    That is the readout's own state for a binned method, and else the time step that holds it.
     """
     data = acquisition.on_matrix(acquisition.geometry.matrix)
     held = (~data.fitted).nonzero()[:, 0]
-    n_steps = movie.steps_per_frame
     if data.states is None:
         held = held[held < data.n_frames * data.readouts_per_frame]
-        steps = ((held + 1) * n_steps - 1) // data.readouts_per_frame
-    else:
-        steps = data.states[held] * n_steps
     if not len(held):
         raise InputError("No readout of any frame is held out. Raise dataset.holdout, say to 0.1.")
+    groups, times, is_kept = _claims(movie, data, held)
+    products = torch.zeros(len(held), 3, dtype=torch.float64)
+    for group in groups.unique():
+        members = (groups == group).nonzero()[:, 0]
+        image = resize_fourier(movie(times[members[:1]].to(movie.device)), data.matrix)
+        products[members] = _products(image.to(data.device), data, held[members]).cpu()
+    # A method that kept none of them still needs a score.
+    is_kept |= ~is_kept.any()
+    is_test = np.arange(len(held)) % 2 == 1
+    return HeldoutScores(held.numpy(), products.numpy(), is_kept.numpy(), is_test)
 
-    sums = torch.zeros(3, dtype=torch.float64, device=data.device)
-    for step in steps.unique():
-        samples = data.held_out(held[steps == step])
-        time = ((step[None] + 0.5) / n_steps).to(movie.device)
-        image = resize_fourier(movie(time), data.matrix).to(data.device)
-        root = samples.weights.sqrt()[:, None]
-        predicted = torch.view_as_real(root * data.sense(samples).forward(image)).double()
-        measured = torch.view_as_real(root * samples.kspace).double()
-        pairs = ((predicted, predicted), (predicted, measured), (measured, measured))
-        sums += torch.stack([(first * second).sum() for first, second in pairs])
-    predicted_energy, overlap, measured_energy = sums.clamp(min=1e-100)
-    return float((1 - overlap**2 / (predicted_energy * measured_energy)).clamp(min=0).sqrt())
+
+def _claims(movie: Movie, data: Acquisition, held: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each readout: a number shared by those with one image, its time, and if it is kept."""
+    n_steps, per_frame = movie.steps_per_frame, data.readouts_per_frame
+    if data.states is None:
+        steps = ((held + 1) * n_steps - 1) // per_frame
+    else:
+        steps = data.states[held] * n_steps
+    if (schedule := getattr(movie, "schedule", None)) is None:
+        return steps, (steps + 0.5) / n_steps, torch.ones(len(held), dtype=torch.bool)
+    entries = schedule.cpu().flatten()[held]
+    states = shown_states(entries)
+    return steps * (states.max() + 1) + states, (held + 0.5) / per_frame, entries >= 0
+
+
+def _products(image: Tensor, data: Acquisition, readouts: Tensor) -> Tensor:
+    """(R, 3), as in `HeldoutScores`, for (R,) readouts of one (1, *matrix) image."""
+    samples = data.held_out(readouts)
+    root = samples.weights.sqrt()[:, None]
+    predicted, measured = (
+        torch.view_as_real(root * values).double().unflatten(2, (len(readouts), -1))
+        for values in (data.sense(samples).forward(image), samples.kspace)
+    )
+    pairs = ((predicted, predicted), (predicted, measured), (measured, measured))
+    return torch.stack([(first * second).sum((0, 1, 3, 4)) for first, second in pairs], 1)
