@@ -7,23 +7,24 @@ from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
-import finufft
 import numpy as np
-import torch
 
+from mocoexp.data.phantom.acquiring import (
+    DEFAULT_FRAME_S,
+    SIMULATION_FINENESS,
+    Scanner,
+    default_tr_s,
+)
 from mocoexp.data.phantom.anatomy import REFERENCE_FIELD_MM, WEIGHTINGS
-from mocoexp.data.phantom.flaws import Flaws, arm_points
+from mocoexp.data.phantom.flaws import Flaws
 from mocoexp.data.phantom.physiology import Physiology
-from mocoexp.data.phantom.scanner import READOUTS, coil_maps, make_trajectory, sampled_reach
+from mocoexp.data.phantom.scanner import READOUTS
 from mocoexp.data.phantom.thorax import Thorax
 from mocoexp.data.scan import ArrayReadouts, Scan, Truth
 from mocoexp.errors import InputError
-from mocoexp.operators.grids import positions, resize_fourier
 
-DEFAULT_FRAME_S = 0.5
 DEFAULT_N_FRAMES = 60
-# K-space comes from a finer grid than any method's output, and tissue from a finer one still.
-SIMULATION_FINENESS = 1.5
+# Tissue is painted on a finer grid than the one that k-space comes from.
 PAINTING_FINENESS = 2.5
 MAY_BE_NULL = ("frames", "frame_s", "duration_s", "tr_s", "step_s")
 DIRECTIONS = ((0.0, 0.0, -1.0), (0.0, 1.0, 0.0), (1.0, 0.0, 0.0))
@@ -57,7 +58,7 @@ def make_phantom(
     """
     matrix, voxel_size = _checked_grid(matrix, voxel_mm)
     _check_choice("readout", readout, READOUTS)
-    scanner = Flaws.checked(flaws, len(matrix))
+    scanner_flaws = Flaws.checked(flaws, len(matrix))
     _check_choice("weighting", weighting, tuple(WEIGHTINGS))
     _check_choice("heartbeat", heartbeat, (True, False))
     _check_choice("uptake", uptake, (True, False))
@@ -73,8 +74,8 @@ def make_phantom(
     if duration_s is None or (frames and frame_s):
         frames = frames or DEFAULT_N_FRAMES
         duration_s = frames * length_s
-        tr_s = tr_s or length_s / max(1, round(length_s / _default_tr_s(matrix, readout)))
-    tr_s = tr_s or _default_tr_s(matrix, readout)
+        tr_s = tr_s or length_s / max(1, round(length_s / default_tr_s(matrix, readout)))
+    tr_s = tr_s or default_tr_s(matrix, readout)
     n_readouts = max(1, round(duration_s / tr_s))
     n_frames = frames or max(1, n_readouts // max(1, round(length_s / tr_s)))
     if n_frames > n_readouts:
@@ -100,14 +101,10 @@ def make_phantom(
     if not (breathing_mm or bulk_moves or heartbeat or uptake):
         step_s = duration_s
     step_s = step_s or (0.04 if heartbeat else 0.14)
-    trajectory = make_trajectory(matrix, n_readouts, readout)
-    reach, per_step = sampled_reach(matrix, readout), max(1, round(step_s / tr_s))
-    kspace, images = _acquire(
-        thorax, scanner, trajectory, matrix, reach, n_frames, tr_s, per_step, coils, for_coils
+    scanner = Scanner(matrix, readout, coils, noise, scanner_flaws, tr_s)
+    kspace, trajectory, images = scanner.acquire(
+        thorax.image, n_readouts, n_frames, step_s, (for_coils, for_flaws, for_noise)
     )
-    kspace = scanner.received(kspace, trajectory, tr_s, for_flaws)
-    hiss = for_noise.standard_normal((*kspace.shape, 2), np.float32).view(np.complex64)[..., 0]
-    kspace += noise / math.sqrt(2) * scanner.coloured(hiss)
 
     middles_s = (np.arange(n_frames) + 0.5) * (n_readouts // n_frames) * tr_s
     sizes = np.array(matrix, np.float32)[:, None]
@@ -129,61 +126,6 @@ def make_phantom(
         directions=tuple(DIRECTIONS[axis] for axis in thorax.axes),
         truth=truth,
     )
-
-
-def _acquire(
-    thorax: Thorax,
-    flaws: Flaws,
-    trajectory: np.ndarray,
-    matrix: tuple[int, ...],
-    reach: Sequence[float] | None,
-    n_frames: int,
-    tr_s: float,
-    readouts_per_step: int,
-    n_coils: int,
-    random: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Noiseless k-space, and each frame's mean image within the sampled region of k-space."""
-    fine = tuple(2 * math.ceil(n * SIMULATION_FINENESS / 2) for n in matrix)
-    points = positions(fine).flatten(1)
-    arms, trajectory = arm_points(len(matrix)), flaws.played(trajectory)
-    maps = coil_maps(torch.cat([points, arms], 1), n_coils, random)
-    maps, at_arms = maps.split([points.shape[1], arms.shape[1]], 1)
-    # The scale of a unitary Fourier transform on `matrix`.
-    maps = maps * flaws.object_phase(points) * (math.sqrt(math.prod(matrix)) / math.prod(fine))
-    plan = finufft.Plan(2, fine, n_coils, 1e-4, -1, "complex64", upsampfac=1.25, nthreads=1)
-    radians = (trajectory * (2 * np.pi / np.array(fine))).astype(np.float32)
-
-    n_readouts, n_samples, n_axes = trajectory.shape
-    per_frame = n_readouts // n_frames
-    kspace = np.empty((n_coils, n_readouts, n_samples), np.complex64)
-    images = np.empty((n_frames, *matrix), np.float32)
-    mean = torch.zeros(fine)
-    for start in range(0, n_readouts, readouts_per_step):
-        stop = min(start + readouts_per_step, n_readouts)
-        image = thorax.image(points, (start + stop) / 2 * tr_s)
-        plan.setpts(*np.ascontiguousarray(radians[start:stop].reshape(-1, n_axes).T))
-        samples = plan.execute((maps * image).reshape(n_coils, *fine).numpy())
-        kspace[:, start:stop] = samples.reshape(n_coils, -1, n_samples)
-        for frame in range(start // per_frame, min(math.ceil(stop / per_frame), n_frames)):
-            frame_stop = (frame + 1) * per_frame
-            overlap = min(stop, frame_stop) - max(start, frame * per_frame)
-            mean.add_(image.reshape(fine), alpha=overlap / per_frame)
-            if stop >= frame_stop:
-                images[frame] = resize_fourier(mean, matrix, reach).abs().numpy()
-                mean.zero_()
-    if flaws.arms:
-        kspace += flaws.arm_signal(at_arms.numpy(), trajectory, math.prod(matrix))
-    return kspace, images
-
-
-def _default_tr_s(matrix: Sequence[int], readout: str) -> float:
-    """Keeps a half-second frame about 200 (3D) or 12 (2D) times undersampled at any matrix."""
-    n_diameters = max(matrix) ** 2 / 144 if len(matrix) == 3 else max(matrix) / 8
-    if len(matrix) == 3 and readout not in ("centre_out", "diameter"):
-        # As in the clinic, a frame holds little more than one stack.
-        return DEFAULT_FRAME_S / math.ceil(1.5 * matrix[0])
-    return DEFAULT_FRAME_S / (max(5, round(n_diameters)) * (2 if readout == "centre_out" else 1))
 
 
 def _checked_grid(

@@ -37,6 +37,7 @@ def score(
         data.to(torch.device("cpu"))
     belt = None if data.belt is None else data.belt.cpu().numpy()
     findings = analyse(result.movie, result.geometry, truth, belt, **settings["analysis"])
+    findings.pictures |= getattr(data, "pictures", {})
     findings.save(folder / "analysis.h5")
     metrics |= findings.metrics
     return {name: float(x) for name, x in metrics.items() if math.isfinite(x)}, findings

@@ -26,7 +26,7 @@ def test_kspace_is_the_fourier_sum_of_the_truth(matrix, readout, monkeypatch):
     def flat(points, *_):
         return torch.ones(1, points.shape[1], dtype=torch.complex64)
 
-    monkeypatch.setattr("mocoexp.data.phantom.simulate.coil_maps", flat)
+    monkeypatch.setattr("mocoexp.data.phantom.acquiring.coil_maps", flat)
     is_stack = len(matrix) == 3 and readout not in ("centre_out", "diameter")
     scan = make_phantom(
         matrix, frames=1, readout=readout, tr_s=0.02 if is_stack else 0.125, **STILL

@@ -1,0 +1,127 @@
+"""A simulated scan of any moving object, made with none of the reconstruction's operators."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import finufft
+import numpy as np
+import torch
+from torch import Tensor
+
+from mocoexp.data.phantom.flaws import Flaws, arm_points
+from mocoexp.data.phantom.scanner import coil_maps, make_trajectory, sampled_reach
+from mocoexp.operators.grids import positions, resize_fourier
+
+DEFAULT_FRAME_S = 0.5
+# K-space comes from a finer grid than any method's output.
+SIMULATION_FINENESS = 1.5
+
+# (D, N) points in fields of view from the centre, and a time in s, to the (N,) real signal there.
+ImageAt = Callable[[Tensor, float], Tensor]
+
+
+class Acquired(NamedTuple):
+    """kspace: (coils, readouts, samples), with flaws and noise.
+
+    trajectory: (readouts, samples, D) as it was meant to be played, in cycles per field of view.
+    images: (frames, *matrix), each frame's mean magnitude within the sampled region of k-space.
+    """
+
+    kspace: np.ndarray
+    trajectory: np.ndarray
+    images: np.ndarray
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """readout: one of `scanner.READOUTS`. tr_s: from one readout to the next.
+
+    noise: its standard deviation in a fully sampled Cartesian image.
+    """
+
+    matrix: tuple[int, ...]
+    readout: str
+    n_coils: int
+    noise: float
+    flaws: Flaws
+    tr_s: float
+
+    @property
+    def fine_matrix(self) -> tuple[int, ...]:
+        """The grid whose points an object is asked for, in C order."""
+        return tuple(2 * math.ceil(n * SIMULATION_FINENESS / 2) for n in self.matrix)
+
+    def acquire(
+        self,
+        image_at: ImageAt,
+        n_readouts: int,
+        n_frames: int,
+        step_s: float,
+        streams: Sequence[np.random.Generator],
+    ) -> Acquired:
+        """Scan an object that holds still for `step_s` at a time.
+
+        streams: three generators, for the coils, the flaws and the noise.
+        """
+        for_coils, for_flaws, for_noise = streams
+        trajectory = make_trajectory(self.matrix, n_readouts, self.readout)
+        per_step = max(1, round(step_s / self.tr_s))
+        kspace, images = self._encode(image_at, trajectory, n_frames, per_step, for_coils)
+        kspace = self.flaws.received(kspace, trajectory, self.tr_s, for_flaws)
+        hiss = for_noise.standard_normal((*kspace.shape, 2), np.float32).view(np.complex64)[..., 0]
+        kspace += self.noise / math.sqrt(2) * self.flaws.coloured(hiss)
+        return Acquired(kspace, trajectory, images)
+
+    def _encode(
+        self,
+        image_at: ImageAt,
+        trajectory: np.ndarray,
+        n_frames: int,
+        readouts_per_step: int,
+        random: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Noiseless k-space, and the frames' mean images."""
+        matrix, fine, flaws, n_coils = self.matrix, self.fine_matrix, self.flaws, self.n_coils
+        points, reach = positions(fine).flatten(1), sampled_reach(matrix, self.readout)
+        arms, trajectory = arm_points(len(matrix)), flaws.played(trajectory)
+        maps = coil_maps(torch.cat([points, arms], 1), n_coils, random)
+        maps, at_arms = maps.split([points.shape[1], arms.shape[1]], 1)
+        # The scale of a unitary Fourier transform on `matrix`.
+        maps = maps * flaws.object_phase(points) * (math.sqrt(math.prod(matrix)) / math.prod(fine))
+        plan = finufft.Plan(2, fine, n_coils, 1e-4, -1, "complex64", upsampfac=1.25, nthreads=1)
+        radians = (trajectory * (2 * np.pi / np.array(fine))).astype(np.float32)
+
+        n_readouts, n_samples, n_axes = trajectory.shape
+        per_frame = n_readouts // n_frames
+        kspace = np.empty((n_coils, n_readouts, n_samples), np.complex64)
+        images = np.empty((n_frames, *matrix), np.float32)
+        mean = torch.zeros(fine)
+        for start in range(0, n_readouts, readouts_per_step):
+            stop = min(start + readouts_per_step, n_readouts)
+            image = image_at(points, (start + stop) / 2 * self.tr_s)
+            plan.setpts(*np.ascontiguousarray(radians[start:stop].reshape(-1, n_axes).T))
+            samples = plan.execute((maps * image).reshape(n_coils, *fine).numpy())
+            kspace[:, start:stop] = samples.reshape(n_coils, -1, n_samples)
+            for frame in range(start // per_frame, min(math.ceil(stop / per_frame), n_frames)):
+                frame_stop = (frame + 1) * per_frame
+                overlap = min(stop, frame_stop) - max(start, frame * per_frame)
+                mean.add_(image.reshape(fine), alpha=overlap / per_frame)
+                if stop >= frame_stop:
+                    images[frame] = resize_fourier(mean, matrix, reach).abs().numpy()
+                    mean.zero_()
+        if flaws.arms:
+            kspace += flaws.arm_signal(at_arms.numpy(), trajectory, math.prod(matrix))
+        return kspace, images
+
+
+def default_tr_s(matrix: Sequence[int], readout: str) -> float:
+    """Keeps a half-second frame about 200 (3D) or 12 (2D) times undersampled at any matrix."""
+    n_diameters = max(matrix) ** 2 / 144 if len(matrix) == 3 else max(matrix) / 8
+    if len(matrix) == 3 and readout not in ("centre_out", "diameter"):
+        # As in the clinic, a frame holds little more than one stack.
+        return DEFAULT_FRAME_S / math.ceil(1.5 * matrix[0])
+    return DEFAULT_FRAME_S / (max(5, round(n_diameters)) * (2 if readout == "centre_out" else 1))
