@@ -15,9 +15,9 @@ from omegaconf import DictConfig
 import mocoexp
 from mocoexp.cli.main import COMMANDS
 from mocoexp.errors import InputError
+from mocoexp.pipeline.config.checking import check_values
 from mocoexp.pipeline.config.composing import CONF, Composer, parse, plain_errors, resolve
 from mocoexp.pipeline.config.hydra_internals import Callbacks
-from mocoexp.pipeline.config.settings import check_values
 from mocoexp.pipeline.run.running import asks_for_sweep, run_settings
 
 USAGE = """\

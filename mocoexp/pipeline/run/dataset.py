@@ -13,12 +13,13 @@ from typing import Any
 import h5py
 import numpy as np
 
+from mocoexp.constraints import check_arguments
 from mocoexp.data.reading import read_scan, source_files
 from mocoexp.data.scan import Scan, Truth
 from mocoexp.data.writers.hdf5 import create_hdf5
 from mocoexp.errors import InputError
 from mocoexp.pipeline.cache.code_digest import code_digest
-from mocoexp.pipeline.config.building import check_arguments, locate, modules_of
+from mocoexp.pipeline.config.building import locate, modules_of
 from mocoexp.pipeline.config.hashing import content_digest, digest
 from mocoexp.pipeline.config.settings import Settings, named_files
 

@@ -12,11 +12,12 @@ from functools import partial
 from pathlib import Path
 
 from mocoexp.analysis.findings import check_settings
+from mocoexp.constraints import check_arguments
 from mocoexp.data.atomic import atomic_path
 from mocoexp.errors import InputError
 from mocoexp.models.result import Result
 from mocoexp.pipeline.cache.store import Cache, Entry
-from mocoexp.pipeline.config.building import build, check_arguments
+from mocoexp.pipeline.config.building import build
 from mocoexp.pipeline.config.locations import default_cache_dir
 from mocoexp.pipeline.config.settings import Settings, flatten, identity
 from mocoexp.pipeline.config.steps import PlannedStage

@@ -6,11 +6,12 @@ from typing import Any
 
 import pytorch_lightning as pl
 
+from mocoexp.constraints import check_arguments
 from mocoexp.errors import InputError
 from mocoexp.pipeline.cache.code_digest import code_digest
-from mocoexp.pipeline.config.building import build, check_arguments, modules_of
+from mocoexp.pipeline.config.building import build, modules_of
 from mocoexp.pipeline.config.hashing import content_digest, digest
-from mocoexp.pipeline.config.settings import Settings, identity, named_files
+from mocoexp.pipeline.config.settings import Settings, enabled_stages, identity, named_files
 from mocoexp.pipeline.config.steps import PlannedStage
 from mocoexp.stages.base import Stage
 from mocoexp.tracking.stopping import HeldoutStopping
@@ -22,7 +23,7 @@ RESERVED_TRAINER_KEYS = ("callbacks", "logger", "max_epochs", "num_nodes", "plug
 def plan_steps(settings: Settings) -> list[PlannedStage]:
     """The enabled stages. Each is constructed once, so that wrong values show at once."""
     options = _trainer_options(settings)
-    names = _enabled_stages(settings)
+    names = enabled_stages(settings)
     steps: list[PlannedStage] = []
     givers: dict[str, str] = {}
     for name in names:
@@ -76,16 +77,6 @@ def _trainer_options(settings: Settings) -> dict[str, Any]:
         )
     check_arguments(pl.Trainer, options, "trainer")
     return options
-
-
-def _enabled_stages(settings: Settings) -> list[str]:
-    names, defined = settings["method"]["stages"], settings.get("stage", {})
-    for name in names:
-        if not isinstance(defined.get(name), dict):
-            raise InputError(f"method.stages names {name}, but stage has {', '.join(defined)}.")
-        if names.count(name) > 1 or name == "prepare":
-            raise InputError(f"The name {name} is taken in method.stages. Give each stage its own.")
-    return [name for name in names if defined[name].get("enabled", True)]
 
 
 def _stage_node(settings: dict[str, Any], effort: float) -> dict[str, Any]:

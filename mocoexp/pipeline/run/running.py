@@ -14,8 +14,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from mocoexp.errors import InputError
+from mocoexp.pipeline.config.checking import check_values
 from mocoexp.pipeline.config.composing import Composer, plain_errors, resolve
-from mocoexp.pipeline.config.settings import Settings, check_values
+from mocoexp.pipeline.config.settings import Settings
 from mocoexp.pipeline.run.folder import RunFolder, read_record
 from mocoexp.pipeline.run.logs import log_to_console
 from mocoexp.pipeline.run.usage import Usage
@@ -74,12 +75,10 @@ def run_settings(
             run_folder.record = read_record(run_folder.path)
             run_folder.refuse_other_run(settings)
 
-        from mocoexp.pipeline.config.early_types import check_stage_types
         from mocoexp.pipeline.run.dataset import Dataset
         from mocoexp.pipeline.run.export import check_formats
 
         check_formats(settings["export"])
-        check_stage_types(settings)
         dataset = Dataset(settings)
         if input_hash not in (None, dataset.input_hash):
             raise InputError(

@@ -4,9 +4,9 @@ import pytest
 from omegaconf import OmegaConf
 
 from mocoexp.pipeline.config.building import modules_of
+from mocoexp.pipeline.config.checking import check_values
 from mocoexp.pipeline.config.composing import CONF, Composer, resolve
-from mocoexp.pipeline.config.early_types import check_stage_types
-from mocoexp.pipeline.config.settings import check_values, flatten
+from mocoexp.pipeline.config.settings import flatten
 from mocoexp.pipeline.run.plan import plan_steps
 from mocoexp.pipeline.sweep.combinations import KeyFilter, expand
 
@@ -58,7 +58,6 @@ def test_every_method_has_a_sound_plan_also_as_published(method):
     published = settings_of(Composer().compose([f"method={method}", "experiment=published"]))
     for settings in (ours, published):
         assert settings["method"]["name"] == method
-        check_stage_types(settings)
         assert any("movie" in step.gives for step in plan_steps(settings))
     has_file = (CONF / "published" / f"{method}.yaml").exists()
     assert (flatten(published) != flatten(ours)) == has_file
