@@ -27,7 +27,7 @@ from mocoexp.models.weights_file import read_weights
 from mocoexp.operators.grids import resize_fourier
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.preparation import prepare
-from mocoexp.stages.common.data_term import GroupFit
+from mocoexp.stages.common.data_term import NormalEquations
 from mocoexp.stages.states import StatesStage
 
 Case = tuple[Acquisition, np.ndarray]
@@ -47,7 +47,7 @@ def wavelets(iterations: int, weight: float, cap: float | None, data: Acquisitio
 
 @torch.no_grad()
 def learned(network: UnrolledNetwork, data: Acquisition) -> Tensor:
-    problem = GroupFit(data, data.stream(), 1.0, network.weight_cap)
+    problem = NormalEquations(data, data.stream(), 1.0, network.weight_cap)
     return network(problem.normal, problem.right_side)[0]
 
 

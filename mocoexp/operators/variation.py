@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mocoexp.operators.differences import forward_differences
+from mocoexp.operators.differences import forward_differences, forward_differences_adjoint
 from mocoexp.operators.kernels.threads import follow_torch_threads
 from mocoexp.operators.kernels.variation import variation_and_gradient
 
@@ -36,6 +36,53 @@ def total_variation_torch(values: Tensor, rounding: float, edge: float) -> Tenso
     squares = forward_differences(values, values.ndim - 2).square().sum((0, 2))
     size = (squares + rounding**2).sqrt()
     return (2 * size / (1 + (1 + size / edge).sqrt())).mean()
+
+
+@torch.no_grad()
+def denoise(
+    values: Tensor,
+    n_axes: int,
+    strength: float,
+    iterations: int,
+    rounding: float | None,
+    edge: float = math.inf,
+) -> Tensor:
+    """The x that minimises ‖x - values‖² / 2 + strength Σ cost(s), as in `total_variation`.
+
+    It takes Beck and Teboulle's accelerated steps on the dual, in which `rounding` is one more
+    component of the gradient. The concave cost beyond `edge` is replaced by its present tangent.
+    rounding: None costs each difference its own magnitude instead.
+    """
+    if strength == 0:
+        return values
+    step, shared = 1 / (4 * n_axes), (0, *range(2, values.ndim + 1 - n_axes))
+    ahead = dual = values.new_zeros(n_axes, *values.shape)
+    flat_ahead = flat = values.real.new_zeros(())
+    for count in range(iterations):
+        gradient = forward_differences(
+            forward_differences_adjoint(ahead).neg_().add_(values), n_axes
+        )
+        bound: Tensor | float = strength
+        if edge < math.inf and rounding is not None:
+            size = (_squares(gradient).sum(shared, keepdim=True) + rounding**2).sqrt()
+            bound = strength * (1 + size / edge).rsqrt()
+        moved, flat_moved = gradient.mul_(step).add_(ahead), flat_ahead + step * (rounding or 0)
+        squares = _squares(moved)
+        if rounding is not None:
+            squares = squares.sum(shared, keepdim=True).add_(flat_moved**2)
+        gain = squares.clamp_(min=1e-30).rsqrt_().mul_(bound).clamp_(max=1)
+        moved, momentum = moved.mul_(gain), count / (count + 3)
+        ahead, dual = dual.sub(moved).mul_(-momentum).add_(moved), moved
+        if rounding is not None:
+            flat_moved = flat_moved * gain
+            flat_ahead, flat = flat_moved + momentum * (flat_moved - flat), flat_moved
+    return values - forward_differences_adjoint(dual)
+
+
+def _squares(values: Tensor) -> Tensor:
+    if values.is_complex():
+        return values.real.square().addcmul_(values.imag, values.imag)
+    return values.square()
 
 
 class _Variation(torch.autograd.Function):

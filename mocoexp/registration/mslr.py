@@ -7,6 +7,7 @@ from numbers import Integral
 
 import torch
 from torch import Tensor
+from torch.optim.lr_scheduler import LambdaLR
 
 from mocoexp.models.factors import block_widths
 from mocoexp.models.mslr_fields import MslrFields
@@ -51,22 +52,25 @@ class MslrRegistration:
         model.factors.randomise(0.1, generator)
         model.to(images.device)
         optimiser = torch.optim.Adam(model.parameters(), self.learning_rate)
+        # At each resolution, the rate falls to zero over the second half of the steps.
+        schedule = LambdaLR(
+            optimiser, lambda step: min(1, 2 - 2 * (step % self.iterations) / self.iterations)
+        )
         times = torch.arange(len(images), device=images.device) + 0.5
         voxels = images.new_tensor(grid).reshape(-1, *[1] * n_axes)
         for resolution in self.resolutions:
             coarse = scaled_matrix(matrix, resolution)
             moving, fixed = (resize_fourier(x, coarse).real for x in (reference[None], images))
             batches = torch.arange(len(images)).split(max(1, VOXELS_AT_ONCE // moving.numel()))
-            for iteration in range(self.iterations):
+            for _ in range(self.iterations):
                 optimiser.zero_grad()
                 for batch in batches:
                     fields = model(times[batch])
                     loss = (warp(moving, fields) - fixed[batch]).square().mean()
                     loss = loss + self.weight * total_variation(fields * voxels, n_axes, 0.01)
                     (loss * len(batch)).backward()
-                rate = self.learning_rate * min(1, 2 - 2 * iteration / self.iterations)
-                optimiser.param_groups[0]["lr"] = rate
                 _smooth_step(optimiser, model.factors.spatial(), n_axes, 0.5 / resolution)
+                schedule.step()
         return model(times).detach()
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, distributed
 
 from mocoexp.errors import DivergedError
+from mocoexp.prepare.sizes import Sizes, image_bytes
 
 if TYPE_CHECKING:
     from mocoexp.models.movie import Movie
@@ -65,6 +66,14 @@ class Stage(pl.LightningModule):
     def outputs(self) -> dict[str, Storable]:
         """The models named in `gives`, as they stand. Callbacks call it during the fit too."""
         raise NotImplementedError
+
+    def footprint(self, sizes: Sizes) -> float:
+        """The bytes that the fit will hold at its peak, for the memory check before any stage runs.
+
+        It is called before `build`. By default it counts the data and a few images.
+        """
+        view = sizes.view(getattr(self, "resolution", 1.0), getattr(self, "max_size", None))
+        return sizes.data_bytes(view) + 3 * image_bytes(view)
 
     def preview(self) -> Movie | None:
         """The present estimate, for snapshots and early stopping."""

@@ -16,7 +16,8 @@ from mocoexp.models.states import StateFields, StaticImage
 from mocoexp.models.storage import Storable
 from mocoexp.operators.warping.warp import warp, warp_adjoint
 from mocoexp.prepare.settings import require_choice, require_number
-from mocoexp.stages.common.data_term import GroupFit, StepFit
+from mocoexp.prepare.sizes import Sizes, image_bytes
+from mocoexp.stages.common.data_term import DataTerm, NormalEquations
 from mocoexp.stages.common.proximal import ProximalStage
 
 
@@ -59,28 +60,30 @@ class CompensatedStage(ProximalStage):
             self.memberships = inputs["breathing"].memberships()
         self.allocate((1, *self.view.matrix), n_terms=1)
 
+    def footprint(self, sizes: Sizes) -> float:
+        view = sizes.view(self.resolution)
+        n_images = 10 + sizes.n_states
+        return sizes.data_bytes(view) + sizes.located_bytes(view) + n_images * image_bytes(view)
+
     def start(self) -> Tensor:
         return self._right_side
 
     @cached_property
     def _right_side(self) -> Tensor:
         """Each group's gridded image, warped back."""
-        total, n_groups = torch.zeros_like(self.images), 0
-        for fit, field in self._groups():
-            total += self._warp_back(fit.right_side, field)
-            n_groups += 1
-        return total / n_groups
+        return -self.energy_and_gradient(None)[1]
 
     def normal(self, images: Tensor) -> Tensor:
-        return self.gradient_and_loss(images)[0] + self._right_side
+        return self.energy_and_gradient(images)[1] + self._right_side
 
-    def gradient_and_loss(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        total, losses = torch.zeros_like(images), []
-        for fit, field in self._groups():
-            gradient, loss = fit.gradient_and_loss(warp(images, field, order=self.order))
+    def energy_and_gradient(self, images: Tensor | None) -> tuple[Tensor, Tensor]:
+        total, energies = torch.zeros_like(self.images), []
+        for term, field in self._groups():
+            seen = None if images is None else warp(images, field, order=self.order)
+            energy, gradient = term.energy_and_gradient(seen)
             total += self._warp_back(gradient, field)
-            losses.append(loss)
-        return total / len(losses), torch.stack(losses).mean()
+            energies.append(energy)
+        return torch.stack(energies).mean(), total / len(energies)
 
     def outputs(self) -> dict[str, Storable]:
         image = StaticImage(self.images[0])
@@ -90,23 +93,25 @@ class CompensatedStage(ProximalStage):
         return {"movie": movie}
 
     @cached_property
-    def _state_fits(self) -> list[GroupFit]:
+    def _state_equations(self) -> list[NormalEquations]:
         assert self.memberships is not None
         n_states, cap = len(self.memberships), self._group_cap(len(self.memberships))
         gain = n_states / float(self.memberships.sum(0)[self.data.fitted].mean().clamp(min=1e-6))
-        return [GroupFit(self.view, self.view.stream(row), gain, cap) for row in self.memberships]
+        return [
+            NormalEquations(self.view, self.view.stream(row), gain, cap) for row in self.memberships
+        ]
 
-    def _groups(self) -> Iterator[tuple[GroupFit | StepFit, Tensor]]:
+    def _groups(self) -> Iterator[tuple[NormalEquations | DataTerm, Tensor]]:
         """Each group's data term and (1, D, *grid) field. Time steps are too many to keep."""
         if self.memberships is not None:
             assert isinstance(self.motion, StateFields)
-            yield from zip(self._state_fits, self.motion.fields.split(1), strict=True)
+            yield from zip(self._state_equations, self.motion.fields.split(1), strict=True)
             return
         n_steps = self.data.n_frames * self.steps_per_frame
         for step in range(n_steps):
             samples = self.view.frames([step], self.steps_per_frame)
             yield (
-                StepFit(self.view, samples, n_steps, self._group_cap(n_steps)),
+                DataTerm(self.view, samples, n_steps, self._group_cap(n_steps)),
                 self.motion(samples.times),
             )
 

@@ -16,8 +16,9 @@ from mocoexp.models.regularisers.norms import Tikhonov
 from mocoexp.models.states import StaticImage
 from mocoexp.models.storage import Storable
 from mocoexp.operators.solvers import Search, conjugate_gradient_step, inner
+from mocoexp.prepare.sizes import Sizes, image_bytes
 from mocoexp.stages.base import Stage
-from mocoexp.stages.common.data_term import GroupFit
+from mocoexp.stages.common.data_term import NormalEquations
 
 
 class LeastSquaresStage(Stage):
@@ -27,7 +28,7 @@ class LeastSquaresStage(Stage):
 
     def __init__(self, regulariser: Regulariser, epochs: int = 10) -> None:
         super().__init__(epochs)
-        if not isinstance(regulariser, Tikhonov):
+        if not (isinstance(regulariser, Tikhonov) and regulariser.has_prox):
             raise InputError(
                 "Conjugate gradients solve linear problems, so they need "
                 "regulariser/image=tikhonov. For other regularisers use method=l1_wavelet."
@@ -37,20 +38,25 @@ class LeastSquaresStage(Stage):
     def build(self, inputs: Mapping[str, Any]) -> None:
         self.register_buffer("search", torch.zeros(3, 1, *self.data.matrix, 2))
 
+    def footprint(self, sizes: Sizes) -> float:
+        view = sizes.matrix
+        return sizes.data_bytes(view) + sizes.located_bytes(view) + 6 * image_bytes(view)
+
     @cached_property
-    def fit(self) -> GroupFit:
-        return GroupFit(self.data, self.data.stream(), 1.0)
+    def equations(self) -> NormalEquations:
+        return NormalEquations(self.data, self.data.stream())
 
     @torch.no_grad()
     def training_step(self, batch: Tensor, index: int) -> None:
-        stored, right_side = torch.view_as_complex(self.search), self.fit.right_side
+        stored, equations = torch.view_as_complex(self.search), self.equations
+        right_side = equations.right_side
         if self.current_epoch == 0:
             stored[1:] = right_side
         search = conjugate_gradient_step(
-            lambda x: self.fit.normal(x) + self.regulariser.weight * x, Search(*stored), right_side
+            lambda x: equations.normal(x) + self.regulariser.weight * x, Search(*stored), right_side
         )
         stored.copy_(torch.stack(search))
-        twice = self.fit.energy - inner(search.solution, search.residual + right_side).sum()
+        twice = equations.data_energy - inner(search.solution, search.residual + right_side).sum()
         penalty = self.regulariser(search.solution, len(self.data.matrix))
         self.record(data=twice / (2 * right_side.numel()) - penalty, image=penalty)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,8 +20,11 @@ from mocoexp.models.states import StateImages, StaticImage
 from mocoexp.models.storage import Storable
 from mocoexp.operators.solvers import Term, soft_threshold
 from mocoexp.prepare.settings import require_choice, require_number
-from mocoexp.stages.common.data_term import GroupFit
+from mocoexp.prepare.sizes import Sizes, image_bytes
+from mocoexp.stages.common.data_term import NormalEquations
 from mocoexp.stages.common.proximal import ProximalStage
+
+USUAL_ROUNDINGS = (1e-3, 0.01)  # total variation's defaults, in its class and in its YAML file
 
 
 class StatesStage(ProximalStage):
@@ -28,7 +32,7 @@ class StatesStage(ProximalStage):
 
     gating: none fits one image to all readouts; soft, one image to readouts weighted by how far
         they are from exhalation; bins, an image to each state.
-    across_states: only its kind (absolute or squared differences) and weight count.
+    across_states: total variation, which is not rounded here, or squared differences of any order.
     resolution: of the images, as a share of the output's; but they keep `least_size` voxels
         along the longest side, if the output has them.
     soft_share, soft_decay: as in `Breathing.soft_gates`.
@@ -48,18 +52,14 @@ class StatesStage(ProximalStage):
         super().__init__(regulariser, **options)
         self.gating = require_choice("gating", gating, ("none", "soft", "bins"))
         self.needs = () if gating == "none" else ("breathing",)
-        if not isinstance(across_states, TotalVariation | SquaredDifferences | None):
-            raise InputError("Across states, use regulariser/temporal=tv or differences.")
-        self.across_states = across_states
+        self.across_states, self.across_order = across_states, _order_of(across_states)
         self.resolution = require_number("resolution", resolution, 0.01, 4)
         self.least_size = require_number("least_size", least_size, 0)
         self.soft_share = require_number("soft_share", soft_share, 0, 1)
         self.soft_decay = require_number("soft_decay", soft_decay, 0)
 
     def build(self, inputs: Mapping[str, Any]) -> None:
-        self.view = self.data.at_resolution(
-            max(self.resolution, min(1, self.least_size / max(self.data.matrix)))
-        )
+        self.view = self.data.at_resolution(self._resolution(self.data.matrix))
         self.memberships = torch.ones(1, self.data.n_readouts)
         if self.gating != "none":
             self.breathing: Breathing = inputs["breathing"]
@@ -72,11 +72,16 @@ class StatesStage(ProximalStage):
         n_terms = 1 + (self.across_states is not None)
         self.allocate((len(self.memberships), *self.view.matrix), n_terms)
 
+    def footprint(self, sizes: Sizes) -> float:
+        view = sizes.view(self._resolution(sizes.matrix))
+        n_images = 10 * (sizes.n_states if self.gating == "bins" else 1) + sizes.n_states
+        return sizes.data_bytes(view) + sizes.located_bytes(view) + n_images * image_bytes(view)
+
     @cached_property
-    def fits(self) -> list[GroupFit]:
+    def equations(self) -> list[NormalEquations]:
         shares = self.memberships[:, self.data.fitted].mean(1).clamp(min=1e-6).tolist()
         return [
-            GroupFit(self.view, self.view.stream(row), 1 / share, self.weight_cap)
+            NormalEquations(self.view, self.view.stream(row), 1 / share, self.weight_cap)
             for row, share in zip(self.memberships, shares, strict=True)
         ]
 
@@ -86,20 +91,21 @@ class StatesStage(ProximalStage):
         return self.view.gridded(used / used[self.data.fitted].mean().clamp(min=1e-6))
 
     def normal(self, images: Tensor) -> Tensor:
-        return torch.cat([fit.normal(x) for fit, x in zip(self.fits, images.split(1), strict=True)])
+        states = zip(self.equations, images.split(1), strict=True)
+        return torch.cat([equations.normal(image) for equations, image in states])
 
-    def gradient_and_loss(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        pairs = [
-            fit.gradient_and_loss(x) for fit, x in zip(self.fits, images.split(1), strict=True)
-        ]
-        gradients, losses = zip(*pairs, strict=True)
-        return torch.cat(gradients), torch.stack(losses).mean()
+    def energy_and_gradient(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        total, gradients = images.real.new_zeros(()), torch.empty_like(images)
+        for state, equations in enumerate(self.equations):
+            energy, gradients[state] = equations.energy_and_gradient(images[state, None])
+            total += energy
+        return total, gradients
 
     def penalty_terms(self) -> list[Term]:
         if self.across_states is None:
             return super().penalty_terms()
         return [
-            Term(self._shrink, self._differences, self._differences_adjoint, 4),
+            Term(self._shrink, self._differences, self._differences_adjoint, 4**self.across_order),
             *super().penalty_terms(),
         ]
 
@@ -128,13 +134,35 @@ class StatesStage(ProximalStage):
         return differences / (1 + 2 * step * self.across_states.weight)
 
     def _differences(self, images: Tensor) -> Tensor:
-        differences = images.roll(-1, 0).sub_(images)
-        differences[-1] *= self.breathing.is_cyclic
-        return differences
+        """As many as there are states; those that would close a loop that is not there are 0."""
+        for _ in range(self.across_order):
+            images = images.roll(-1, 0).sub_(images)
+        images[-self.across_order :] *= self.breathing.is_cyclic
+        return images
 
     def _differences_adjoint(self, differences: Tensor) -> Tensor:
-        images = differences.roll(1, 0).sub_(differences)
         if not self.breathing.is_cyclic:
-            images[0] -= differences[-1]
-            images[-1] += differences[-1]
-        return images
+            differences = differences.clone()
+            differences[-self.across_order :] = 0
+        for _ in range(self.across_order):
+            differences = differences.roll(1, 0).sub_(differences)
+        return differences
+
+    def _resolution(self, matrix: Sequence[int]) -> float:
+        return max(self.resolution, min(1, self.least_size / max(matrix)))
+
+
+def _order_of(across_states: Regulariser | None) -> int:
+    """Of the differences across states. A setting that they could not honour is refused."""
+    if type(across_states) is SquaredDifferences:
+        return across_states.order
+    if across_states is None:
+        return 1
+    if type(across_states) is not TotalVariation:
+        raise InputError("Across states, use regulariser/temporal=tv, differences or acceleration.")
+    if across_states.rounding not in USUAL_ROUNDINGS or across_states.edge < math.inf:
+        raise InputError(
+            "Across states, total variation is taken exactly, so its rounding and edge would "
+            "change nothing. Set only regulariser.temporal.weight."
+        )
+    return 1

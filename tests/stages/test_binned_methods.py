@@ -11,7 +11,7 @@ import mocoexp
 from mocoexp.data.phantom.simulate import make_phantom
 from mocoexp.errors import InputError
 from mocoexp.models.regularisers.norms import Tikhonov
-from mocoexp.models.regularisers.smoothness import TotalVariation
+from mocoexp.models.regularisers.smoothness import SquaredDifferences, TotalVariation
 from mocoexp.models.regularisers.wavelet import WaveletSparsity
 from mocoexp.prepare.preparation import prepare
 from mocoexp.stages.least_squares import LeastSquaresStage
@@ -126,17 +126,25 @@ def test_all_solvers_reach_the_same_minimum(tiny_acquisition):
         assert (image - exact).norm() < 0.01 * exact.norm()
 
 
-@pytest.mark.parametrize("is_cyclic", [False, True])
-def test_differences_across_states_and_their_adjoint(tiny_scan, tmp_path, is_cyclic):
+@pytest.mark.parametrize(
+    ("across", "is_cyclic", "expected"),
+    [
+        (TotalVariation(1), False, [1, 3, 5, 0]),
+        (TotalVariation(1), True, [1, 3, 5, -9]),
+        (SquaredDifferences(1, order=2), False, [2, 2, 0, 0]),
+        (SquaredDifferences(1, order=2), True, [2, 2, -14, 10]),
+    ],
+)
+def test_differences_across_states(tiny_scan, tmp_path, across, is_cyclic, expected):
     n_readouts = tiny_scan.kspace.shape[1]
     data = prepare(replace(tiny_scan, states=np.arange(n_readouts) * 4 // n_readouts), tmp_path)
     inputs = fit(NavigatorStage(), data)
     inputs["breathing"].is_cyclic = is_cyclic
-    stage = StatesStage(WaveletSparsity(0), across_states=TotalVariation(1))
+    stage = StatesStage(WaveletSparsity(0), across_states=across)
     stage.attach(data, inputs, seed=0)
     term = stage.penalty_terms()[0]
     matrix = term.forward(torch.eye(4))
-    assert (matrix @ torch.arange(4.0)).tolist() == [1, 1, 1, -3 * is_cyclic]
+    assert (matrix @ torch.arange(4.0) ** 2).tolist() == expected
     assert torch.equal(term.adjoint(torch.eye(4)), matrix.T)
 
 
@@ -152,7 +160,7 @@ def test_an_odd_3d_scan_with_one_coil_and_least_effort(run_tiny, method):
     ("overrides", "cause"),
     [
         (["method=cg_sense", "regulariser/image=wavelet"], "tikhonov"),
-        (["method=l1_wavelet", "regulariser/image=tv"], "proximal step"),
+        (["method=xd_grasp", "regulariser.temporal.rounding=0.1"], "would change nothing"),
         (["method=xd_grasp", "dataset.breathing_mm=0"], "No breathing"),
     ],
 )

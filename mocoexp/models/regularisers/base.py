@@ -31,7 +31,18 @@ class Regulariser:
 
     def prox(self, values: Tensor, n_axes: int, step: float) -> Tensor:
         """The x that minimises mean(|x - values|²) / 2 + step * self(x, n_axes)."""
-        raise InputError(
-            f"This method needs a proximal step, which {type(self).__name__} does not have. "
-            "Choose another regulariser."
-        )
+        raise NotImplementedError
+
+    @property
+    def has_prox(self) -> bool:
+        """An inherited `prox` does not count once a subclass has changed the penalty."""
+        nearest = next(x for x in type(self).__mro__ if {"penalty", "prox"} & set(vars(x)))
+        return nearest is not Regulariser and "prox" in vars(nearest)
+
+    def require_prox(self) -> None:
+        """For the constructor of a stage that takes proximal steps."""
+        if not self.has_prox:
+            raise InputError(
+                f"This method needs a proximal step, which {type(self).__name__} does not have. "
+                "Choose another regulariser, or give its class a `prox` beside its `penalty`."
+            )

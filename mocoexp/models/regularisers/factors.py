@@ -1,17 +1,10 @@
 """The penalty that keeps a factored model's rank low."""
 
-from __future__ import annotations
-
-from torch import Tensor
-
-from mocoexp.models.regularisers.base import Regulariser
+from mocoexp.models.regularisers.norms import Tikhonov
 
 
-class FactorPenalty(Regulariser):
-    """Half the mean square. Summed over both factors of a product, it bounds the nuclear norm."""
+class FactorPenalty(Tikhonov):
+    """Tikhonov's penalty, which a stage with low-rank images puts on their factors, not on them.
 
-    def penalty(self, values: Tensor, n_axes: int) -> Tensor:
-        return (values * values.conj()).real.mean() / 2
-
-    def prox(self, values: Tensor, n_axes: int, step: float) -> Tensor:
-        return values / (1 + step * self.weight)
+    Summed over both factors of a product, it bounds the nuclear norm.
+    """

@@ -10,7 +10,7 @@ from torch import Tensor
 from mocoexp.errors import InputError
 from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.operators.differences import forward_differences
-from mocoexp.operators.variation import total_variation
+from mocoexp.operators.variation import denoise, total_variation
 
 
 class TotalVariation(Regulariser):
@@ -19,6 +19,7 @@ class TotalVariation(Regulariser):
     isotropic: one size for all axes and components; else the mean absolute difference.
     rounding: differences below this cost their square.
     edge: differences above this cost their root, so that large jumps keep their height.
+    iterations: dual steps in each proximal step, which has no closed form.
     """
 
     def __init__(
@@ -27,10 +28,12 @@ class TotalVariation(Regulariser):
         isotropic: bool = True,
         rounding: float = 1e-3,
         edge: float | None = None,
+        iterations: int = 12,
     ) -> None:
         super().__init__(weight)
-        if rounding <= 0 or (edge is not None and edge <= 0):
-            raise InputError("Total variation's rounding and edge must be above 0.")
+        self.iterations = iterations
+        if min(rounding, iterations) <= 0 or (edge is not None and edge <= 0):
+            raise InputError("Total variation's rounding, edge and iterations must be above 0.")
         self.isotropic = isotropic
         self.rounding = rounding
         self.edge = math.inf if edge is None else edge
@@ -40,12 +43,20 @@ class TotalVariation(Regulariser):
             return total_variation(values, n_axes, self.rounding, self.edge)
         return forward_differences(values, n_axes).abs().mean()
 
+    def prox(self, values: Tensor, n_axes: int, step: float) -> Tensor:
+        if self.isotropic:
+            strength = step * self.weight * math.prod(values.shape[1:-n_axes])
+            return denoise(values, n_axes, strength, self.iterations, self.rounding, self.edge)
+        return denoise(values, n_axes, step * self.weight / n_axes, self.iterations, None)
+
 
 class SquaredDifferences(Regulariser):
     """The mean square of the differences of one order, summed over the axes."""
 
     def __init__(self, weight: float, order: int = 1) -> None:
         super().__init__(weight)
+        if order < 1:
+            raise InputError(f"The order of the differences must be 1 or more, not {order}.")
         self.order = order
 
     def penalty(self, values: Tensor, n_axes: int) -> Tensor:

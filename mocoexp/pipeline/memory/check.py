@@ -16,8 +16,9 @@ import torch
 from mocoexp.errors import InputError
 from mocoexp.models.factors import block_widths
 from mocoexp.pipeline.config.steps import PlannedStage
-from mocoexp.pipeline.memory.footprints import Sizes, stage_bytes
+from mocoexp.pipeline.memory.footprints import stage_bytes
 from mocoexp.prepare.acquisition import Acquisition
+from mocoexp.prepare.sizes import Sizes
 
 LIBRARIES_GB = 0.9  # Python, torch and the kernels; or a CUDA context
 
@@ -39,7 +40,7 @@ def check_memory(
     if limit_gb is None:
         limit_gb = (torch.cuda.mem_get_info(device)[1] if is_gpu else host_limit_bytes()) / 1e9
     copies = 1 if is_gpu else n_processes
-    sizes = sizes_of(data, steps)
+    sizes = replace(sizes_of(data, steps), on_cpu=not is_gpu)
     needs = {step.name: copies * estimate_gb(step, sizes) for step in steps}
     name = max(needs, key=needs.__getitem__)
     log.info("Memory: about %.1f of %.1f GB, in the stage %s", needs[name], limit_gb, name)

@@ -1,8 +1,11 @@
-"""The data term of methods that fit one image to each group of readouts."""
+"""The data term ‖√W (A x - y)‖², which every stage that meets k-space takes from here.
+
+A is the SENSE operator, W the weights of the samples and y their k-space. The term's value is
+called its energy. A gradient is that of half the energy: AᴴW (A x - y).
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 
 import torch
@@ -12,67 +15,70 @@ from mocoexp.operators.solvers import LinearMap, inner
 from mocoexp.prepare.acquisition import Acquisition, Samples
 
 
-def scaled_weights(samples: Samples, gain: float, weight_cap: float | None) -> Tensor:
-    """(B, M): the density weights times `gain`, levelling off at `weight_cap` cells of k-space.
+def weighted_energy(kspace: Tensor, weights: Tensor) -> Tensor:
+    """‖√W y‖², for k-space or a residual (B, C, M) and weights (B, M). It is differentiable."""
+    return (torch.view_as_real(kspace).square().sum(1) * weights[..., None]).sum()
 
-    The inverse of a group's share of the scan is the gain that makes its AᴴWA about I. Where
-    k-space is undersampled, a sample cannot speak for all the area around it; uncapped, its
-    weight only amplifies noise and shortens the stable step.
+
+class DataTerm:
+    """The term over B groups of readouts, each with its own image, computed in k-space.
+
+    gain: multiplies the weights. The inverse of a group's share of the scan makes AᴴWA about I.
+    weight_cap: the weights then level off at this many cells of k-space. Where k-space is
+        undersampled, a sample cannot speak for all the area around it; uncapped, its weight only
+        amplifies noise and shortens the stable step.
     """
-    weights = gain * samples.weights
-    return weights if weight_cap is None else weights / (1 + weights / weight_cap)
+
+    def __init__(
+        self, data: Acquisition, samples: Samples, gain: float = 1, weight_cap: float | None = None
+    ) -> None:
+        self.sense, self.kspace = data.sense(samples), samples.kspace
+        weights = gain * samples.weights
+        self.weights = weights if weight_cap is None else weights / (1 + weights / weight_cap)
+
+    def energy(self, images: Tensor) -> Tensor:
+        """At (B, *matrix) images, for autograd to differentiate."""
+        return weighted_energy(self.sense.forward(images) - self.kspace, self.weights)
+
+    def energy_and_gradient(self, images: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Without autograd. None stands for images of zeros, and saves a transform."""
+        residual = -self.kspace if images is None else self.sense.forward(images) - self.kspace
+        gradient = self.sense.adjoint(residual * self.weights[:, None])
+        return weighted_energy(residual, self.weights), gradient
 
 
-class GroupFit:
-    """½ ‖√W (A x - y)‖² per voxel over one group of readouts, without keeping their k-space.
+class NormalEquations:
+    """The term for one image as AᴴWA and AᴴWy, so that k-space is read once and not kept.
 
-    parts: the group's samples, in any number of pieces.
-    gain, weight_cap: as in `scaled_weights`.
+    parts: the samples, in any number of single groups. gain, weight_cap: as in `DataTerm`.
     """
 
     def __init__(
         self,
         data: Acquisition,
         parts: Iterable[Samples],
-        gain: float,
+        gain: float = 1,
         weight_cap: float | None = None,
     ) -> None:
         self.right_side = torch.zeros(1, *data.matrix, dtype=torch.complex64, device=data.device)
-        self.energy = torch.zeros((), device=data.device)
+        self.data_energy = torch.zeros((), device=data.device)
         trajectories, weights = [], []
         for samples in parts:
-            weights.append(scaled_weights(samples, gain, weight_cap))
-            weighted = samples.kspace * weights[-1][:, None]
-            self.right_side += data.sense(samples).adjoint(weighted)
-            self.energy += inner(weighted, samples.kspace).sum()
+            term = DataTerm(data, samples, gain, weight_cap)
+            energy, gradient = term.energy_and_gradient(None)
+            self.right_side -= gradient
+            self.data_energy += energy
             trajectories.append(samples.trajectory)
+            weights.append(term.weights)
         self.normal: LinearMap = torch.zeros_like
         if weights:
             whole = samples._replace(trajectory=torch.cat(trajectories, 1))
             self.normal = data.sense(whole).normal(torch.cat(weights, 1))
 
-    def gradient_and_loss(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """AᴴW(Ax - y), and the term's value, at a (1, *matrix) image."""
+    def energy_and_gradient(self, image: Tensor | None) -> tuple[Tensor, Tensor]:
+        """As in `DataTerm`, at a (1, *matrix) image."""
+        if image is None:
+            return self.data_energy, -self.right_side
         gradient = self.normal(image) - self.right_side
-        twice = inner(image, gradient - self.right_side).sum() + self.energy
-        return gradient, twice / (2 * math.prod(image.shape))
-
-
-class StepFit:
-    """The same term over a few readouts, which is made anew each time and keeps no image."""
-
-    def __init__(
-        self, data: Acquisition, samples: Samples, gain: float, weight_cap: float | None
-    ) -> None:
-        self.sense = data.sense(samples)
-        self.kspace = samples.kspace
-        self.weights = scaled_weights(samples, gain, weight_cap)[:, None]
-
-    @property
-    def right_side(self) -> Tensor:
-        return self.sense.adjoint(self.weights * self.kspace)
-
-    def gradient_and_loss(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        residual = self.sense.forward(image) - self.kspace
-        weighted = self.weights * residual
-        return self.sense.adjoint(weighted), inner(weighted, residual).sum() / (2 * image.numel())
+        energy = inner(image, gradient - self.right_side).sum() + self.data_energy
+        return energy.clamp(min=0), gradient

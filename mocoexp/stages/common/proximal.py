@@ -20,7 +20,7 @@ DUAL_STEP = 0.5
 class ProximalStage(Stage):
     """Minimises f(x) + Σ h(Kx) over (B, *matrix) images, with one data gradient a step.
 
-    A subclass calls `allocate` in `build`, and writes `start`, `normal`, `gradient_and_loss` and
+    A subclass calls `allocate` in `build`, and writes `start`, `normal`, `energy_and_gradient` and
     `penalty_terms`.
 
     solver: fista takes accelerated proximal gradient steps. primal_dual takes Chambolle and
@@ -28,7 +28,7 @@ class ProximalStage(Stage):
     sweeps: passes over the penalties' duals in each proximal step, where one is not exact.
     cycle_spinning: shift the images at random under the image regulariser, which evens out the
         grid of a wavelet.
-    weight_cap: as in `data_term.scaled_weights`.
+    weight_cap: as in `DataTerm`.
     """
 
     iterates: Tensor
@@ -46,6 +46,7 @@ class ProximalStage(Stage):
         weight_cap: float | None = None,
     ) -> None:
         super().__init__(epochs)
+        regulariser.require_prox()
         self.regulariser = regulariser
         self.n_items = require_number("steps_per_epoch", steps_per_epoch, 1, kind=Integral)
         self.solver = require_choice("solver", solver, ("fista", "primal_dual"))
@@ -59,7 +60,6 @@ class ProximalStage(Stage):
     def allocate(self, shape: Sequence[int], n_terms: int) -> None:
         """Make room for images of this shape, and for that many terms, whose Kx has it too."""
         self.n_axes = len(shape) - 1
-        self.regulariser.prox(torch.zeros(1, *[4] * self.n_axes), self.n_axes, 1.0)
         # The images; then the point ahead of them, and for primal_dual the data term's dual.
         self.register_buffer("iterates", torch.zeros(2 + (self.solver != "fista"), *shape, 2))
         self.register_buffer("duals", torch.zeros(n_terms, *shape, 2))
@@ -77,8 +77,8 @@ class ProximalStage(Stage):
         """The Hessian of f, applied to images."""
         raise NotImplementedError
 
-    def gradient_and_loss(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient of f, and its mean over voxels."""
+    def energy_and_gradient(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        """2 f, and the gradient of f."""
         raise NotImplementedError
 
     def penalty_terms(self) -> list[Term]:
@@ -107,7 +107,7 @@ class ProximalStage(Stage):
     def training_step(self, batch: Tensor, index: int) -> None:
         images, ahead, *data_dual = torch.view_as_complex(self.iterates)
         count = self._count = self.current_epoch * self.n_items + index
-        gradient, loss = self.gradient_and_loss(ahead)
+        energy, gradient = self.energy_and_gradient(ahead)
         step = self._step
         if self.solver == "fista":
             point, momentum = ahead.sub(gradient, alpha=step), count / (count + 3)
@@ -120,7 +120,7 @@ class ProximalStage(Stage):
         ahead.copy_(updated.add(updated - images, alpha=momentum))
         images.copy_(updated)
         if index == self.n_items - 1:
-            self.record(data=loss, **self.penalty_values())
+            self.record(data=energy / (2 * images.numel()), **self.penalty_values())
 
     def _begin(self) -> None:
         torch.view_as_complex(self.iterates)[:2] = self.start()

@@ -13,6 +13,7 @@ from torch import Tensor
 from mocoexp.errors import InputError
 from mocoexp.operators.solvers import conjugate_gradient, inner
 from mocoexp.prepare.settings import require_choice, require_number
+from mocoexp.stages.common.data_term import DataTerm, weighted_energy
 from mocoexp.stages.learned.sorted_scan import SortedScan
 
 SMALLEST_ENERGY = 1e-20
@@ -104,10 +105,7 @@ def _split(readouts: Tensor, share: float, generator: torch.Generator) -> tuple[
 
 
 def _kspace_error(scan: SortedScan, readouts: Tensor, image: Tensor) -> Tensor:
-    errors, energies = [], []
-    for samples in scan.data.stream(scan.membership(readouts)):
-        roots = samples.weights.sqrt()[:, None]
-        residual = (scan.data.sense(samples).forward(image) - samples.kspace) * roots
-        errors.append(inner(residual, residual))
-        energies.append(inner(samples.kspace * roots, samples.kspace * roots))
-    return torch.cat(errors).sum() / torch.cat(energies).sum().clamp(min=SMALLEST_ENERGY)
+    terms = [DataTerm(scan.data, part) for part in scan.data.stream(scan.membership(readouts))]
+    error = torch.stack([term.energy(image) for term in terms]).sum()
+    energy = torch.stack([weighted_energy(term.kspace, term.weights) for term in terms]).sum()
+    return error / energy.clamp(min=SMALLEST_ENERGY)

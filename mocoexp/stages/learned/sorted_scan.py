@@ -19,7 +19,7 @@ from mocoexp.operators.warping.splines import spline_filter
 from mocoexp.operators.warping.warp import warp
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.settings import require_number
-from mocoexp.stages.common.data_term import GroupFit
+from mocoexp.stages.common.data_term import NormalEquations
 
 Patches = int | Sequence[int] | None
 
@@ -88,9 +88,11 @@ class SortedScan:
     def membership(self, readouts: Tensor) -> Tensor:
         return torch.zeros(self.data.n_readouts).index_fill_(0, readouts, 1)
 
-    def problem(self, readouts: Tensor, weight_cap: float | None) -> GroupFit:
+    def problem(self, readouts: Tensor, weight_cap: float | None) -> NormalEquations:
         gain = int(self.data.fitted.sum()) / len(readouts)
-        return GroupFit(self.data, self.data.stream(self.membership(readouts)), gain, weight_cap)
+        return NormalEquations(
+            self.data, self.data.stream(self.membership(readouts)), gain, weight_cap
+        )
 
     def others_of(self, target: int, network: UnrolledNetwork) -> list[int]:
         """The states that the first unroll sees beside the target. Too few are repeated."""

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.utils import clip_grad_norm_, parameters_to_vector
+from torch.optim.lr_scheduler import LambdaLR
 
 from mocoexp.errors import InputError
 from mocoexp.models.movie import Movie
@@ -19,11 +20,18 @@ from mocoexp.models.storage import Storable
 from mocoexp.models.unrolled import UnrolledNetwork
 from mocoexp.models.weights_file import FILE_NAME, encode_weights, read_weights
 from mocoexp.prepare.settings import require_number
+from mocoexp.prepare.sizes import Sizes, image_bytes
 from mocoexp.stages.base import Stage
 from mocoexp.stages.learned.objectives import Objective, Supervised
 from mocoexp.stages.learned.population import Population, rest
 from mocoexp.stages.learned.scan_lists import ScanLists, Source
-from mocoexp.stages.learned.sorted_scan import Patches, SortedScan, check_patches, fields_of
+from mocoexp.stages.learned.sorted_scan import (
+    Patches,
+    SortedScan,
+    check_patches,
+    fields_of,
+    patch_grid,
+)
 
 EXAMPLES_PER_SCORE = 4
 WARM_UP_SHARE = 0.05
@@ -104,6 +112,22 @@ class TrainingStage(Stage):
         self.register_buffer("best_loss", torch.tensor(math.inf))
         self.n_items, self.shares_items = self.steps_per_epoch, True
 
+    def footprint(self, sizes: Sizes) -> float:
+        view = sizes.matrix
+        network, grid = self.make_network(n_axes=len(view)), patch_grid(self.patches, view)
+        n_hidden, n_voxels = network.layers - 1, math.prod(view)
+        n_images = 15 + 3 * network.unrolls + 3 * sizes.n_states * (self.phases != 1)
+        if grid is None:
+            n_hidden *= max(1, network.unrolls)
+            n_images += 4 * network.unrolls * network.iterations * (network.consistency == "cg")
+        else:
+            sides = zip(view, grid, strict=True)
+            n_voxels = math.prod(min(n, n // count + 2 * network.layers) for n, count in sides)
+        # The backward pass holds three more layers of features at a time.
+        features = 4 * (n_hidden + 3) * network.width * n_voxels
+        located = sizes.located_bytes(view) / sizes.n_states
+        return sizes.data_bytes(view) + located + n_images * image_bytes(view) + features
+
     def configure_optimizers(self) -> Any:
         if self.weights is not None:
             return None
@@ -112,13 +136,15 @@ class TrainingStage(Stage):
         optimiser = self.make_optimiser(
             [{"params": others}, {"params": [strength], "lr": self.strength_rate}]
         )
-        self._rates = [group["lr"] for group in optimiser.param_groups]
+        self.n_steps = self.epochs * len(self.train_dataloader())  # type: ignore[arg-type]
+        self.schedule = LambdaLR(optimiser, self._share_of_rate)
         return optimiser
 
     def on_train_start(self) -> None:
         if self.weights is not None:
             log.info("The %s is read from %s.", self.role.replace("_", " "), self.weights)
             return
+        self.schedule.last_epoch = self.current_epoch * self.n_steps // self.epochs  # if resumed
         if self.reads_scan:
             self._make_ready(self.own)
         self.examples_from = [self._scan(source) for source in self.scans.train] or [self.own]
@@ -136,7 +162,7 @@ class TrainingStage(Stage):
         loss = example.loss(scan.reconstruct(self.network, example.target, example.readouts))
         self.network.zero_grad()
         loss.backward()
-        self._step(self.current_epoch + (index + 0.5) / self.trainer.num_training_batches)
+        self._step()
         self.record(data=loss)
         if len(self.examples_from) > 1:
             rest(scan.data)
@@ -220,7 +246,7 @@ class TrainingStage(Stage):
             self._sorted[source.name] = self._make_ready(scan)
         return self._sorted[source.name]
 
-    def _step(self, epochs_done: float) -> None:
+    def _step(self) -> None:
         parameters: Sequence[Tensor] = list(self.network.parameters())
         gradients = [p.grad for p in parameters if p.grad is not None]
         self.sum_over_processes(gradients)
@@ -228,11 +254,12 @@ class TrainingStage(Stage):
             gradient /= self.n_processes
         if self.clip:
             clip_grad_norm_(parameters, self.clip)
-        done, optimiser = epochs_done / self.epochs, self.trainer.optimizers[0]
-        factor = min(done / WARM_UP_SHARE, 1, 2 - 2 * done) if self.decay else 1
-        for group, rate in zip(optimiser.param_groups, self._rates, strict=True):
-            group["lr"] = rate * factor
         self.optimizers().step()  # type: ignore[union-attr]
+        self.schedule.step()
+
+    def _share_of_rate(self, step: int) -> float:
+        done = min((step + 0.5) / self.n_steps, 1)
+        return min(done / WARM_UP_SHARE, 1, 2 - 2 * done) if self.decay else 1
 
     @torch.no_grad()
     def _score(self, source: Source, gridded: bool = False) -> float:

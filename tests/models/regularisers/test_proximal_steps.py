@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from mocoexp.models.regularisers.norms import NuclearNorm, Tikhonov, singular_values
+from mocoexp.models.regularisers.smoothness import Sliding, TotalVariation
 from mocoexp.models.regularisers.tgv import (
     GeneralisedVariation,
     symmetrised_gradient,
@@ -17,7 +18,13 @@ def noise(*shape, seed=0, dtype=torch.complex128):
 @pytest.mark.parametrize("matrix", [(12, 9), (8, 5, 6)])
 @pytest.mark.parametrize(
     "regulariser",
-    [Tikhonov(0.5), NuclearNorm(0.3), WaveletSparsity(0.5), GeneralisedVariation(0.2, 2, 150)],
+    [
+        Tikhonov(0.5),
+        NuclearNorm(0.3),
+        WaveletSparsity(0.5),
+        GeneralisedVariation(0.2, 2, 150),
+        TotalVariation(0.3, isotropic=False, iterations=60),
+    ],
     ids=lambda regulariser: type(regulariser).__name__,
 )
 def test_prox_minimises_what_the_penalty_measures(regulariser, matrix):
@@ -32,6 +39,27 @@ def test_prox_minimises_what_the_penalty_measures(regulariser, matrix):
     regulariser(variable, n_axes).backward()
     assert variable.grad.isfinite().all()
     assert variable.grad.abs().max() > 0
+
+
+@pytest.mark.parametrize("edge", [None, 0.5])
+@pytest.mark.parametrize(
+    ("shape", "n_axes"), [((2, 9, 8), 2), ((1, 5, 4, 6), 3), ((1, 2, 6, 5), 2)]
+)
+def test_the_prox_of_total_variation_is_a_stationary_point(shape, n_axes, edge):
+    values, tv = noise(*shape), TotalVariation(0.1, rounding=0.05, edge=edge, iterations=200)
+    x = tv.prox(values, n_axes, 2).requires_grad_()
+    ((x - values).abs().square().mean() / 2 + 2 * tv(x, n_axes)).backward()
+    assert (x.grad * x.numel()).norm() < 1e-3 * (x - values).norm()
+
+
+def test_total_variation_lowers_a_step_by_the_known_amount():
+    step = torch.tensor([0.0] * 4 + [1.0] * 2).expand(1, 3, 6)
+    found = TotalVariation(0.2, rounding=1e-6, iterations=300).prox(step, 2, 1)
+    assert found[0, 1].tolist() == pytest.approx([0.2 / 4] * 4 + [1 - 0.2 / 2] * 2, abs=1e-3)
+
+
+def test_a_subclass_with_another_penalty_inherits_no_prox():
+    assert TotalVariation(1).has_prox and not Sliding(1, 1).has_prox
 
 
 def test_singular_values_are_those_of_the_scaled_matrix():

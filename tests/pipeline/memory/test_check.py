@@ -7,8 +7,8 @@ from mocoexp.errors import InputError
 from mocoexp.models.mslr import MslrImages
 from mocoexp.pipeline.config.composing import CONF, Composer, resolve
 from mocoexp.pipeline.memory.check import check_memory, estimate_gb, host_limit_bytes, sizes_of
-from mocoexp.pipeline.memory.footprints import factor_bytes
 from mocoexp.pipeline.run.plan import plan_steps
+from mocoexp.prepare.sizes import factor_bytes
 
 CPU = torch.device("cpu")
 

@@ -5,8 +5,8 @@ from mocoexp.models.movie import Movie
 from mocoexp.models.states import StateFields, StaticImage
 from mocoexp.operators.grids import resize_linear
 from mocoexp.operators.warping.fields import invert_fields
-from mocoexp.stages.common import misfits
-from mocoexp.stages.common.misfits import FrameMisfit, WholeMisfit, sampling_norm
+from mocoexp.stages.common import frame_terms
+from mocoexp.stages.common.frame_terms import FrameTerm, WholeScanTerm, sampling_norm
 
 
 def moving(data, matrix, order):
@@ -31,22 +31,22 @@ def assert_near(found, expected, tolerance):
 
 @pytest.mark.parametrize("batch_voxels", [1, 2**22])
 def test_the_gradient_through_motion_is_exact(tiny_acquisition, monkeypatch, batch_voxels):
-    monkeypatch.setattr(misfits, "MAX_BATCH_VOXELS", batch_voxels)
+    monkeypatch.setattr(frame_terms, "MAX_BATCH_VOXELS", batch_voxels)
     data, movie = tiny_acquisition, moving(tiny_acquisition, (40, 36), 3)
     samples = data.frames([6, 7], 2)
     expected = by_autograd(data, samples, movie(samples.times), movie.images.image)
-    misfit, image = FrameMisfit(data, movie, None), movie.images(samples.times)[0].detach()
-    assert_near(misfit(3, image), expected, 1e-4)
-    assert_near(misfit(3, None), misfit(3, image * 0), 1e-5)
+    term, image = FrameTerm(data, movie, None), movie.images(samples.times)[0].detach()
+    assert_near(term(3, image), expected, 1e-4)
+    assert_near(term(3, None), term(3, image * 0), 1e-5)
 
 
 def test_inverse_fields_come_near_the_exact_adjoint(tiny_acquisition):
     data, movie = tiny_acquisition, moving(tiny_acquisition, (40, 36), 3)
-    exact = FrameMisfit(data, movie, None)(3, None)[1]
+    exact = FrameTerm(data, movie, None)(3, None)[1]
     errors = []
     for fields in (invert_fields(movie.motion.fields), movie.motion.fields):
         inverse = StateFields(fields, movie.motion.state_of_frame)
-        errors.append((FrameMisfit(data, movie, inverse)(3, None)[1] - exact).norm() / exact.norm())
+        errors.append((FrameTerm(data, movie, inverse)(3, None)[1] - exact).norm() / exact.norm())
     # What remains is the change of volume, which the adjoint has and a warp lacks.
     assert errors[0] < 0.25 and errors[0] < errors[1] / 2
 
@@ -56,14 +56,14 @@ def test_the_normal_operator_gives_what_kspace_does(tiny_acquisition_3d):
     images = StaticImage(data.gridded() / 2)
     samples = data.readouts(torch.arange(data.n_readouts))
     expected = by_autograd(data, samples, images(samples.times), images.image)
-    assert_near(WholeMisfit(data)(0, images(samples.times)[0].detach()), expected, 0.02)
+    assert_near(WholeScanTerm(data)(0, images(samples.times)[0].detach()), expected, 0.02)
 
 
 def test_the_sampling_norm_is_that_of_the_exact_fourier_matrix(tiny_acquisition):
     view = tiny_acquisition.on_matrix((12, 12))
-    misfit = FrameMisfit(view, Movie(1, StaticImage(view.gridded())), None)
-    trajectory, weights = misfit.sampling()
+    term = FrameTerm(view, Movie(1, StaticImage(view.gridded())), None)
+    trajectory, weights = term.sampling()
     points = torch.cartesian_prod(*[torch.arange(-6, 6) / 12] * 2)
     matrix = torch.exp(-2j * torch.pi * (trajectory[0] @ points.T)) * weights.T.sqrt() / 12
     expected = float(torch.linalg.matrix_norm(matrix, 2) ** 2)
-    assert sampling_norm(misfit, view, torch.Generator()) == pytest.approx(expected, rel=0.05)
+    assert sampling_norm(term, view, torch.Generator()) == pytest.approx(expected, rel=0.05)

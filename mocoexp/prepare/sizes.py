@@ -1,0 +1,65 @@
+"""The sizes of a prepared scan, from which each stage estimates the memory that it will need.
+
+Factors and k-space are counted exactly. Working arrays are counted in images, by numbers that
+benchmarks/paper_size.py checks on the CPU and benchmarks/device_memory.py for other devices.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mocoexp.operators.blocks import BlockLayout
+from mocoexp.operators.grids import scaled_matrix
+from mocoexp.operators.sense.backend import DENSE_MAPS_BYTES
+from mocoexp.prepare.acquisition import GRIDDING_BYTES
+
+COMPLEX_BYTES = 8
+LOCATED_SAMPLE_BYTES = 100  # a sample's coordinates, weight, grid corner and taps
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """n_samples: in the whole scan, for one coil. resident_gb: as prepare.memory_gb.
+
+    on_cpu: False where plain torch takes the place of the compiled kernels.
+    """
+
+    matrix: tuple[int, ...]
+    n_frames: int
+    n_coils: int
+    n_samples: int
+    resident_gb: float
+    n_states: int = 1
+    on_cpu: bool = True
+
+    def view(self, resolution: float = 1.0, max_size: float | None = None) -> tuple[int, ...]:
+        """The matrix at a share of the output's resolution, with at most `max_size` a side."""
+        largest = (max_size or math.inf) / max(self.matrix)
+        return scaled_matrix(self.matrix, min(resolution, largest))
+
+    def samples_within(self, view: Sequence[int]) -> float:
+        return self.n_samples * min(1, max(view) / max(self.matrix))
+
+    def data_bytes(self, view: Sequence[int]) -> float:
+        """K-space, kept or streamed, and the SENSE operator's maps and grid."""
+        stored = self.samples_within(view) * (COMPLEX_BYTES * self.n_coils + 16)
+        resident = stored if stored <= self.resident_gb * 2**30 else 0
+        maps = self.n_coils * image_bytes(view)
+        maps = maps if maps <= DENSE_MAPS_BYTES else 2 * image_bytes(view)
+        return resident + 3 * min(stored, GRIDDING_BYTES) + maps + 4 * image_bytes(view)
+
+    def located_bytes(self, view: Sequence[int]) -> float:
+        """What a normal operator keeps of all the scan's samples."""
+        return LOCATED_SAMPLE_BYTES * self.samples_within(view)
+
+
+def image_bytes(matrix: Sequence[int]) -> int:
+    return COMPLEX_BYTES * math.prod(matrix)
+
+
+def factor_bytes(matrix: Sequence[int], widths: Sequence[int], n_frames: int) -> int:
+    """Of rank-1 blocks: spatial factors once; temporal ones thrice, for their start and norm."""
+    layouts = [BlockLayout(matrix, width) for width in widths]
+    return sum(image_bytes(x.count) * (math.prod(x.block) + 3 * n_frames) for x in layouts)
