@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mocoexp.models.schedule import mixture
 from mocoexp.models.storage import Storable
 from mocoexp.operators.grids import positions, resize_fourier, resize_linear
 from mocoexp.operators.warping.fields import invert_fields
@@ -99,6 +100,19 @@ class Movie(Storable, kind="movie"):
         steps = torch.arange(self.steps_per_frame, device=self.device)
         return frame + (steps + 0.5) / self.steps_per_frame
 
+    @property
+    def schedule(self) -> Tensor | None:
+        """(frames, readouts a frame): each readout's state, if the method sorted them."""
+        parts = (getattr(part, "state_of_frame", None) for part in (self.images, self.motion))
+        return next((states for states in parts if states is not None and states.ndim == 2), None)
+
+    def mixture_of(self, frame: int) -> tuple[Tensor, Tensor]:
+        """The times whose images make up a frame, and the share of each."""
+        if self.schedule is not None:
+            return mixture(self.schedule, frame)
+        times = self.times_of(frame)
+        return times, torch.full_like(times, 1 / len(times))
+
     @torch.no_grad()
     def frame(
         self,
@@ -112,9 +126,11 @@ class Movie(Storable, kind="movie"):
         aligned: leave the motion out, so that tissue stays where the template has it.
         """
         total = torch.zeros(self.matrix, dtype=torch.complex64, device=self.device)
-        for time in self.times_of(frame)[:, None]:
-            total += (self.render(self.images(time), None, time) if aligned else self(time))[0]
-        return resize_fourier(total / self.steps_per_frame, matrix or self.matrix, reach)
+        times, shares = self.mixture_of(frame)
+        for time, share in zip(times[:, None], shares, strict=True):
+            image = self.render(self.images(time), None, time) if aligned else self(time)
+            total.addcmul_(image[0], share)
+        return resize_fourier(total, matrix or self.matrix, reach)
 
     @torch.no_grad()
     def displacement(
@@ -122,15 +138,17 @@ class Movie(Storable, kind="movie"):
     ) -> Tensor | None:
         """(D, *matrix) at the middle of a frame, in voxels of `matrix`; None without motion.
 
+        A binned method gives the mean over the states of the frame's readouts.
         inverse: the field that pulls the frame back onto the unwarped images.
         """
         if self.motion is None:
             return None
         matrix = tuple(matrix or self.matrix)
-        middle = self.times_of(frame)[
-            (self.steps_per_frame - 1) // 2 : self.steps_per_frame // 2 + 1
-        ]
-        field = self.motion(middle).mean(0)
+        times, shares = self.mixture_of(frame)
+        if self.schedule is None:
+            times = times[(len(times) - 1) // 2 : len(times) // 2 + 1]
+            shares = torch.full_like(times, 1 / len(times))
+        field = torch.tensordot(shares, self.motion(times), 1)
         if inverse:
             field = invert_fields(field[None], points=positions(matrix, self.device)[None])[0]
         return resize_linear(field, matrix) * field.new_tensor(matrix).view(-1, *[1] * len(matrix))

@@ -1,4 +1,4 @@
-"""Dense images and fields for a few states, with each time frame assigned to one."""
+"""Dense images and fields for a few states, with a schedule of when each is shown."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mocoexp.models.movie import ImageModel, MotionModel
+from mocoexp.models.schedule import state_at
 
 
 def step_at(times: Tensor, n_steps: int, steps_per_frame: int = 1) -> Tensor:
@@ -31,7 +32,7 @@ class StaticImage(ImageModel, kind="static_image"):
 
 
 class StateImages(ImageModel, kind="state_images"):
-    """images: (states, *matrix) complex. state_of_frame: (frames,) integers."""
+    """images: (states, *matrix) complex. state_of_frame: as in `models.schedule`."""
 
     state_of_frame: Tensor
 
@@ -39,18 +40,17 @@ class StateImages(ImageModel, kind="state_images"):
         super().__init__()
         self.matrix = tuple(images.shape[1:])
         self.images = nn.Parameter(torch.view_as_real(images.resolve_conj()).clone())
-        self.register_buffer("state_of_frame", state_of_frame)
+        self.register_buffer("state_of_frame", state_of_frame.to(images.device))
 
     def settings(self) -> dict[str, Any]:
         return {"images": torch.view_as_complex(self.images), "state_of_frame": self.state_of_frame}
 
     def forward(self, times: Tensor) -> Tensor:
-        states = self.state_of_frame[step_at(times, len(self.state_of_frame))]
-        return torch.view_as_complex(self.images)[states]
+        return torch.view_as_complex(self.images)[state_at(self.state_of_frame, times)]
 
 
 class StateFields(MotionModel, kind="state_fields"):
-    """fields: (states, D, *grid), in fields of view. state_of_frame: (frames,) integers."""
+    """fields: (states, D, *grid), in fields of view. state_of_frame: as in `models.schedule`."""
 
     fields: Tensor
     state_of_frame: Tensor
@@ -59,10 +59,10 @@ class StateFields(MotionModel, kind="state_fields"):
         super().__init__()
         self.grid = tuple(fields.shape[2:])
         self.register_buffer("fields", fields)
-        self.register_buffer("state_of_frame", state_of_frame)
+        self.register_buffer("state_of_frame", state_of_frame.to(fields.device))
 
     def settings(self) -> dict[str, Any]:
         return {"fields": self.fields, "state_of_frame": self.state_of_frame}
 
     def forward(self, times: Tensor) -> Tensor:
-        return self.fields[self.state_of_frame[step_at(times, len(self.state_of_frame))]]
+        return self.fields[state_at(self.state_of_frame, times)]

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mocoexp.gating.schedule import schedule_of
 from mocoexp.models.aligned_states import ResolvedMovie
 from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.models.regularisers.norms import singular_values
@@ -76,9 +77,9 @@ class AlignedStatesStage(StatesStage):
         return {**super().penalty_values(), "image": aligned}
 
     def outputs(self) -> dict[str, Storable]:
-        state_of_frame = self.breathing.state_of_frame
-        images = StateImages(self.images, state_of_frame)
-        motion = StateFields(self.fields.clone(), state_of_frame)
+        schedule = schedule_of(self.breathing, self.data)
+        images = StateImages(self.images, schedule)
+        motion = StateFields(self.fields.clone(), schedule)
         return {"movie": ResolvedMovie(self.data.n_frames, images, motion)}
 
     def curves(self) -> dict[str, dict[str, Tensor]]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mocoexp.errors import InputError
+from mocoexp.gating.schedule import gated_schedule, schedule_of
 from mocoexp.models.breathing import Breathing
 from mocoexp.models.movie import Movie
 from mocoexp.models.regularisers.base import Regulariser
@@ -117,10 +118,13 @@ class StatesStage(ProximalStage):
         return {**super().penalty_values(), "states": across}
 
     def outputs(self) -> dict[str, Storable]:
-        if self.gating != "bins":
+        if self.gating == "none":
             return {"movie": Movie(self.data.n_frames, StaticImage(self.images[0]))}
-        images = StateImages(self.images, self.breathing.state_of_frame)
-        return {"movie": Movie(self.data.n_frames, images)}
+        if self.gating == "soft":
+            schedule = gated_schedule(self.memberships[0], self.data)
+        else:
+            schedule = schedule_of(self.breathing, self.data)
+        return {"movie": Movie(self.data.n_frames, StateImages(self.images, schedule))}
 
     def curves(self) -> dict[str, dict[str, Tensor]]:
         if len(self.images) == 1:

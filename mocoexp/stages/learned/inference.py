@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from mocoexp.errors import InputError
+from mocoexp.gating.schedule import gated_schedule
 from mocoexp.models.aligned_states import ResolvedMovie
+from mocoexp.models.breathing import REJECTED
 from mocoexp.models.movie import Movie
-from mocoexp.models.states import StateImages, StaticImage
+from mocoexp.models.states import StateImages
 from mocoexp.models.storage import Storable
 from mocoexp.models.unrolled import UnrolledNetwork
 from mocoexp.prepare.settings import require_number
@@ -64,7 +66,9 @@ class InferenceStage(Stage):
 
     def outputs(self) -> dict[str, Storable]:
         images, n_frames = torch.view_as_complex(self.images), self.data.n_frames
-        if self.exhaled_share is not None:
-            return {"movie": Movie(n_frames, StaticImage(images[0]))}
-        states = StateImages(images, self.scan.state_of_frame.to(images.device))
+        if (share := self.exhaled_share) is not None:
+            gates = self.scan.signal <= self.scan.signal[self.scan.most_exhaled(share)].max()
+            schedule = gated_schedule(gates & (self.scan.states != REJECTED), self.data)
+            return {"movie": Movie(n_frames, StateImages(images, schedule))}
+        states = StateImages(images, self.scan.schedule)
         return {"movie": (ResolvedMovie if self.aligned else Movie)(n_frames, states, self.motion)}

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mocoexp.errors import InputError
+from mocoexp.gating.schedule import schedule_of
 from mocoexp.models.breathing import REJECTED, Breathing
 from mocoexp.models.movie import Movie
 from mocoexp.models.states import StateFields, StateImages
@@ -65,7 +66,7 @@ class SortedScan:
         self.data = data
         self.grid = patch_grid(patches, data.matrix)
         self.n_states = breathing.n_states
-        self.state_of_frame = breathing.state_of_frame.cpu()
+        self.schedule = schedule_of(breathing, data)
         self.signal, self.states = breathing.signal.cpu(), breathing.state_of_readout.cpu()
         self.depths = torch.stack(
             [self.signal[self.states == state].mean() for state in range(self.n_states)]
@@ -128,7 +129,7 @@ class SortedScan:
     def movie(self, network: UnrolledNetwork) -> Movie:
         """Every state in turn as the target."""
         images = torch.cat([self.reconstruct(network, state) for state in range(self.n_states)])
-        states = StateImages(images, self.state_of_frame.to(images.device))
+        states = StateImages(images, self.schedule)
         return Movie(self.data.n_frames, states)
 
     def _others(self, network: UnrolledNetwork, target: int) -> Tensor | None:
