@@ -24,11 +24,15 @@ class CoilMaps:
     values: complex64, either the coefficients (C, *terms) of a Fourier series of period PERIOD,
     or supplied maps (C, *any matrix), which are interpolated linearly.
     They stay on the host, where fits can look at them; maps are computed on `device`.
+    unmixing: (C, C), set by `mixed`. It is then unmixing @ maps whose root sum of squares is 1.
+    is_normalised: False takes supplied maps as they are.
     """
 
     values: Tensor
     is_series: bool = True
     device: torch.device = _HOST
+    unmixing: Tensor | None = None
+    is_normalised: bool = True
 
     @classmethod
     def uniform(cls, n_axes: int) -> CoilMaps:
@@ -56,10 +60,26 @@ class CoilMaps:
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> CoilMaps:
         is_series = "coefficients" in arrays
         values = np.array(arrays["coefficients" if is_series else "dense"], np.complex64)
-        return cls(torch.from_numpy(values), is_series)
+        unmixing = torch.tensor(arrays["unmixing"]) if "unmixing" in arrays else None
+        return cls(torch.from_numpy(values), is_series, unmixing=unmixing)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return {"coefficients" if self.is_series else "dense": self.values.numpy(force=True)}
+        parts = {"coefficients" if self.is_series else "dense": self.values}
+        parts |= {} if self.unmixing is None else {"unmixing": self.unmixing}
+        return {name: part.numpy(force=True) for name, part in parts.items()}
+
+    def mixed(self, mixing: Tensor) -> CoilMaps:
+        """The maps of coils combined by an invertible (C, C) matrix, not normalised again."""
+        mixing = mixing.to(_HOST, torch.complex64)
+        unmixing = torch.linalg.inv(mixing.to(torch.complex128)).to(torch.complex64)
+        unmixing = unmixing if self.unmixing is None else self.unmixing @ unmixing
+        return replace(self, values=torch.tensordot(mixing, self.values, 1), unmixing=unmixing)
+
+    def unmixed(self, values: Tensor) -> Tensor:
+        """(C, ...) values with `mixed` undone."""
+        if self.unmixing is None:
+            return values
+        return torch.tensordot(self.unmixing.to(values.device), values, 1)
 
     def to(self, device: torch.device | str) -> CoilMaps:
         return replace(self, device=torch.device(device))
@@ -86,8 +106,11 @@ class CoilMaps:
 
     def normaliser(self, matrix: Sequence[int]) -> Tensor:
         """(*matrix) real: one over the root sum of squares."""
+        if not self.is_normalised:
+            return torch.ones(*matrix, device=self.device)
+        plain = replace(self, values=self.unmixed(self.values))
         coils = (slice(coil, coil + 1) for coil in range(self.n_coils))
-        return inverse_length(self.unnormalised(matrix, coil)[0] for coil in coils)
+        return inverse_length(plain.unnormalised(matrix, coil)[0] for coil in coils)
 
 
 def inverse_length(coil_images: Iterable[Tensor]) -> Tensor:

@@ -72,7 +72,8 @@ def _change_periods(
             return None
     coefficients = coefficients.to(maps.device)
     series = FourierSeries(coefficients.shape[1:], grid.matrix, periods)
-    return FactoredMaps(coefficients, inverse_length(map(series.forward, coefficients)))
+    common = inverse_length(map(series.forward, maps.unmixed(coefficients)))
+    return FactoredMaps(coefficients, common)
 
 
 def _fit_supplied(
@@ -80,7 +81,8 @@ def _fit_supplied(
 ) -> FactoredMaps | None:
     """Fit on a coarse grid, but judge on the full one, where a mask's edge or noise shows."""
     host = maps.to("cpu")
-    coarse = host.dense(probe)
+    coarse = host.unnormalised(probe)
+    coarse = coarse * inverse_length(coarse)
     support = coil_power(coarse) + 1e-12
     for n_terms in TERMS_TRIED[maps.n_axes]:
         terms = [min(n_terms, n) for n in grid.matrix]
@@ -93,12 +95,15 @@ def _fit_supplied(
             host.normaliser(grid.matrix),
         )
         overlap, power = torch.zeros(grid.matrix, dtype=torch.complex64), torch.zeros(grid.matrix)
+        total = 0.0
         for coil in range(maps.n_coils):
             fitted = series.forward(coefficients[coil : coil + 1])
-            overlap += (fitted.conj() * host.unnormalised(grid.matrix, slice(coil, coil + 1)))[0]
+            wanted = host.unnormalised(grid.matrix, slice(coil, coil + 1)) * normaliser
+            overlap += (fitted.conj() * wanted)[0]
+            total += float(coil_power(wanted).sum(dtype=torch.float64))
             power += coil_power(fitted)
-        common = overlap * normaliser / power.clamp(min=1e-12)
+        common = overlap / power.clamp(min=1e-12)
         kept = (coil_power(common[None]) * power).sum(dtype=torch.float64)
-        if 1 - kept / torch.count_nonzero(normaliser) <= MAP_TOLERANCE**2:
+        if total - kept <= MAP_TOLERANCE**2 * total:
             return FactoredMaps(coefficients.to(maps.device), common.to(maps.device))
     return None

@@ -251,3 +251,16 @@ def test_nufft_of_one_voxel_is_a_wave(leading):
     wave = torch.exp(-2j * math.pi * (trajectory @ torch.tensor([1 / 9, -2 / 12]))) / math.sqrt(108)
     assert error(nufft.forward(images), wave.expand(*leading, 40)) < 5e-3
     assert nufft.adjoint(nufft.forward(images)).shape == images.shape
+
+
+@pytest.mark.parametrize("is_series", [True, False])
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_mixed_maps_are_the_mixture_of_the_normalised_ones(backend, is_series):
+    matrix, mixing = (30, 27), torch.eye(4) + 0.2 * noise(4, 4)
+    maps = series_maps(4, (5, 4)) if is_series else CoilMaps.from_dense(loop_maps(matrix))
+    mixed = CoilMaps.from_arrays(maps.mixed(mixing).mixed(mixing.mH).to_arrays())
+    expected = torch.tensordot(mixing.mH @ mixing, maps.dense(matrix), 1)
+    assert error(mixed.dense(matrix), expected) < 1e-5
+    trajectory, images = scattered(1, 101, matrix), noise(1, *matrix)
+    found = SensePlan(mixed, matrix, backend)(trajectory).forward(images)
+    assert error(found, exact_sum(images, expected, trajectory)) < 0.015
