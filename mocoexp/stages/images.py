@@ -20,18 +20,13 @@ from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.models.regularisers.factors import FactorPenalty
 from mocoexp.models.states import StaticImage
 from mocoexp.models.storage import Storable
-from mocoexp.models.template import Template, start_template
+from mocoexp.models.template import MAX_MODE_VOXELS, Template, start_template
 from mocoexp.operators.grids import scaled_matrix
 from mocoexp.prepare.settings import require_choice, require_number
+from mocoexp.prepare.sizes import Sizes, factor_bytes, image_bytes
 from mocoexp.stages.base import Stage
 from mocoexp.stages.common.block_descent import TINY, BlockDescent, FrameStream
-from mocoexp.stages.common.misfits import (
-    FrameMisfit,
-    Misfit,
-    WholeMisfit,
-    data_energy,
-    sampling_norm,
-)
+from mocoexp.stages.common.frame_terms import FrameTerm, WholeScanTerm, data_energy, sampling_norm
 
 # Voxels times frames of the papers' scans, for which their λ was chosen.
 PAPER_SIZE = 400 * 250 * 400 * 500
@@ -39,6 +34,7 @@ PAPER_SIZE = 400 * 250 * 400 * 500
 # the data's energy.
 GROWTH, SLACK = 1.3, 1e-4
 MAX_RESTARTS = 16
+USUAL_MODES = 3
 
 log = logging.getLogger(__name__)
 
@@ -115,10 +111,10 @@ class ImagesStage(Stage):
         if earlier is not None and moves:
             parts = (earlier.steps_per_frame, self.order, earlier.shading)
             self.movie = Movie(self.n_items, self.images, earlier.motion, self.view.matrix, *parts)
-        self.misfit: Misfit = (
-            WholeMisfit(self.view)
+        self.term = (
+            WholeScanTerm(self.view)
             if self.n_items == 1
-            else FrameMisfit(self.view, self.movie, self.inverse)
+            else FrameTerm(self.view, self.movie, self.inverse)
         )
         self.movie.requires_grad_(False)
         self.template: Template | None = None
@@ -133,6 +129,20 @@ class ImagesStage(Stage):
         # Two processes must not step the same frame at once.
         n_processes = distributed.get_world_size() if distributed.is_initialized() else 1
         self.shares_items = self.n_items >= max(2, n_processes)
+
+    def footprint(self, sizes: Sizes) -> float:
+        view = sizes.view(self.resolution, self.max_size)
+        matrix = scaled_matrix(view, self.image_resolution)
+        widths = block_widths(self.blocks, self.block_shares, sizes.matrix, matrix)
+        working = 3.0 * image_bytes(view) + 2 * image_bytes(matrix)
+        if self.one_frame:
+            working += sizes.located_bytes(view)
+        if self.start == "template":
+            # It is kept for a restart, with the intensity modes that fit, and comes with motion.
+            n_modes = min(USUAL_MODES, max(1, MAX_MODE_VOXELS // math.prod(matrix)))
+            working += (n_modes + 3) * image_bytes(matrix)
+        factors = factor_bytes(matrix, widths, 1 if self.one_frame else sizes.n_frames)
+        return sizes.data_bytes(view) + factors + working
 
     def outputs(self) -> dict[str, Storable]:
         return {"movie": self.movie}
@@ -149,7 +159,7 @@ class ImagesStage(Stage):
         if self.gain > 0:
             return
         # The authors divide W by this norm, and then y by the norm of the gridded image.
-        norm = sampling_norm(self.misfit, self.view, self.generator("norm"))
+        norm = sampling_norm(self.term, self.view, self.generator("norm"))
         fineness = math.prod(self.images.matrix) / math.prod(self.view.matrix)
         self.gain.fill_(fineness / norm)
         self.descent.calibrate(
@@ -207,7 +217,7 @@ class ImagesStage(Stage):
         return terms
 
     def _gradient(self, frame: int, image: Tensor | None) -> tuple[Tensor, Tensor]:
-        energy, gradient = self.misfit(frame, None if image is None else self.images.finish(image))
+        energy, gradient = self.term(frame, None if image is None else self.images.finish(image))
         return energy, self.images.finish(gradient)
 
     def _exchange(self, frame: int, image: Tensor) -> list[tuple[int, Tensor]]:

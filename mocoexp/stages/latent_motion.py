@@ -70,7 +70,7 @@ class LatentMotionStage(MotionStage):
             # Larger bins weigh more, so that a pass has the gradient of all the data.
             share = len(steps) * len(bins) / self.n_items
             self.binned_loss(steps, latents[steps].mean(0), share).backward()
-            self._step(self.trainer.optimizers[0], self.current_epoch)
+            self._step(self.trainer.optimizers[0])
 
     def binned_loss(self, steps: Tensor, latent: Tensor, share: float = 1.0) -> Tensor:
         """The cost of (N,) time steps that all have one latent. `share` weighs the data term."""
@@ -83,6 +83,5 @@ class LatentMotionStage(MotionStage):
         )
         field = self.motion.fields_at(latent[None])
         image = self.movie.render(self.template(joined.times), field, joined.times)
-        predicted = self.view.sense(joined).forward(image)[0].unflatten(1, (len(steps), -1))
-        data = self._data_term(predicted.transpose(0, 1) - apart.kspace, apart.weights)
+        data = self._data_term(joined, image, len(steps))
         return sum(self._penalties(joined.times, field).values(), start=share * data)

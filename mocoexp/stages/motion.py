@@ -9,18 +9,23 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR
 
 from mocoexp.errors import InputError
+from mocoexp.models.factors import block_widths
 from mocoexp.models.fitted import FittedMotion, Groups
 from mocoexp.models.movie import Movie
 from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.models.states import StaticImage
 from mocoexp.models.storage import Storable
-from mocoexp.models.template import start_template
+from mocoexp.models.template import MAX_MODE_VOXELS, start_template
 from mocoexp.operators.differences import smooth
 from mocoexp.operators.grids import scaled_matrix
 from mocoexp.operators.warping.fields import jacobian_determinant
+from mocoexp.prepare.acquisition import Samples
+from mocoexp.prepare.sizes import Sizes, factor_bytes, image_bytes
 from mocoexp.stages.base import Stage
+from mocoexp.stages.common.data_term import DataTerm
 
 MAX_BATCH_VOXELS = 2**22
 MAX_FINE_VOXELS = 2**24
@@ -106,11 +111,7 @@ class MotionStage(Stage):
 
     def build(self, inputs: Mapping[str, Any]) -> None:
         geometry = self.data.geometry
-        resolution = min(self.resolution, (self.max_size or math.inf) / max(geometry.matrix))
-        # Grids finer than the output's buy accuracy only while memory is to spare.
-        spare = (MAX_FINE_VOXELS / math.prod(geometry.matrix)) ** (1 / len(geometry.matrix))
-        resolution = min(resolution, max(spare, 1))
-        self.view = self.data.at_resolution(resolution)
+        self.view = self.data.at_resolution(self._resolution(geometry.matrix))
         earlier = inputs.get("movie") or Movie(1, StaticImage(self.view.gridded().cpu()))
         steps = self._steps_per_frame()
         self.motion = self.make_motion(earlier.motion, geometry, steps, self.generator("motion"))
@@ -148,6 +149,19 @@ class MotionStage(Stage):
         for name in self.noise_scaled:
             self.strengths[name] = self.strengths.get(name, 1) * noise_gain
 
+    def footprint(self, sizes: Sizes) -> float:
+        view, options = sizes.view(self._resolution(sizes.matrix)), self.intensity
+        template = scaled_matrix(view, self.template_resolution)
+        room = max(MAX_MODE_VOXELS, options.get("trial_voxels", 0)) // math.prod(template)
+        intensity = min(options.get("rank", 0), max(room, 1)) * image_bytes(template)
+        blocks, shares = options.get("blocks", ()), options.get("block_shares", ())
+        widths = block_widths(blocks, shares, sizes.matrix, template)
+        intensity += factor_bytes(template, widths, sizes.n_frames)
+        n_batched = max(1, min(sizes.n_frames / self.batches, MAX_BATCH_VOXELS / math.prod(view)))
+        # Each fitted value has a gradient, a second one while that is summed, and Adam's two means.
+        fitted = 5 * (image_bytes(template) + intensity)
+        return sizes.data_bytes(view) + fitted + (4 + 4 * n_batched) * image_bytes(template)
+
     def outputs(self) -> dict[str, Storable]:
         return {"movie": self.movie}
 
@@ -162,23 +176,32 @@ class MotionStage(Stage):
         _refuse_unknown("rates", self.rates, [*spatial, *temporal, "shading"])
         betas = {"betas": tuple(self.temporal_betas)} if self.temporal_betas else {}
         self.n_batches = len(self.train_dataloader())  # type: ignore[arg-type]
-        return [
+        optimisers = [
             self._optimiser_for(spatial, math.sqrt(USUAL_BATCHES / self.n_batches)),
             self._optimiser_for(temporal, 1, **betas),
         ]
+        self.schedules = [
+            LambdaLR(optimiser, partial(self._share_of_rate, self.epochs * steps_per_epoch))
+            for optimiser, steps_per_epoch in zip(optimisers, (self.n_batches, 1), strict=True)
+        ]
+        return optimisers
+
+    def on_train_start(self) -> None:
+        """A resumed fit takes up its schedules where it was."""
+        for schedule, steps_per_epoch in zip(self.schedules, (self.n_batches, 1), strict=True):
+            schedule.last_epoch = self.current_epoch * steps_per_epoch
 
     def training_step(self, batch: Tensor, index: int) -> None:
         samples = self.view.frames(batch, self.movie.steps_per_frame)
         images = self.template(samples.times)
         fields = self.motion(samples.times)
-        predicted = self.view.sense(samples).forward(
-            self.movie.render(images, fields, samples.times)
-        )
-        terms = {"data": self._data_term(predicted - samples.kspace, samples.weights)}
+        seen = self.movie.render(images, fields, samples.times)
+        terms = {"data": self._data_term(samples, seen, len(batch))}
         terms |= self._penalties(samples.times[:1], fields[:1])
         sum(terms.values(), start=torch.zeros((), device=self.device)).backward()
         self.record(**terms)
-        self._step(self.trainer.optimizers[0], self.current_epoch + index / self.n_batches)
+        self._step(self.trainer.optimizers[0])
+        self.schedules[0].step()
 
     def end_epoch(self, means: dict[str, float]) -> None:
         terms = self._strengthened(
@@ -189,10 +212,21 @@ class MotionStage(Stage):
         if total.requires_grad:
             # The data's gradient has been summed over the batches.
             (total * self.n_batches).backward()
-        self._step(self.trainer.optimizers[1], self.current_epoch)
+        self._step(self.trainer.optimizers[1])
+        self.schedules[1].step()
         super().end_epoch(means | {name: float(term.detach()) for name, term in terms.items()})
         if self.folding_weight and self.current_epoch + 1 == self.epochs:
             self._unfold()
+
+    def _resolution(self, matrix: Sequence[int]) -> float:
+        # Grids finer than the output's buy accuracy only while memory is to spare.
+        spare = (MAX_FINE_VOXELS / math.prod(matrix)) ** (1 / len(matrix))
+        return min(self.resolution, (self.max_size or math.inf) / max(matrix), max(spare, 1))
+
+    def _share_of_rate(self, n_steps: int, step: int) -> float:
+        """It falls along a cosine."""
+        decay = (1 + math.cos(math.pi * step / n_steps)) / 2
+        return self.final_rate + (1 - self.final_rate) * decay
 
     def _steps_per_frame(self) -> int:
         steps = min(self.steps_per_frame, self.data.readouts_per_frame // self.step_readouts)
@@ -200,11 +234,13 @@ class MotionStage(Stage):
             steps = min(steps, int(frame_s / self.step_s))
         return max(1, steps)
 
-    def _data_term(self, residual: Tensor, weights: Tensor) -> Tensor:
+    def _data_term(self, samples: Samples, images: Tensor, n_steps: int) -> Tensor:
+        """Of samples from `n_steps` time steps, with an image for each of their groups."""
+        weights = samples.weights
         if self.weight_power != 1:
             weights = self.weight_scale * weights**self.weight_power * (weights > 0)
-        energy = (torch.view_as_real(residual).square().sum(1) * weights[..., None]).sum()
-        mean_square = energy * self.n_items / (len(residual) * math.prod(self.view.matrix))
+        energy = DataTerm(self.view, samples._replace(weights=weights)).energy(images)
+        mean_square = energy * self.n_items / (n_steps * math.prod(self.view.matrix))
         return mean_square if self.squared else (mean_square + 1e-12).sqrt()
 
     def _penalties(self, time: Tensor, field: Tensor) -> dict[str, Tensor]:
@@ -231,15 +267,12 @@ class MotionStage(Stage):
             rate = self.rates.get(name, 0) * scale
             for parameter in parameters:
                 parameter.requires_grad_(rate > 0)
-            entries.append({"params": parameters, "name": name, "lr": rate, "first_lr": rate})
+            entries.append({"params": parameters, "name": name, "lr": rate})
         return self.make_optimiser([entry | options for entry in entries])
 
     @torch.no_grad()
-    def _step(self, optimiser: torch.optim.Optimizer, epoch: float) -> None:
-        """One step at a rate that falls along a cosine."""
-        decay = (1 + math.cos(math.pi * epoch / self.epochs)) / 2
+    def _step(self, optimiser: torch.optim.Optimizer) -> None:
         for group in optimiser.param_groups:
-            group["lr"] = group["first_lr"] * (self.final_rate + (1 - self.final_rate) * decay)
             fitted: list[nn.Parameter] = [p for p in group["params"] if p.grad is not None]
             self.sum_over_processes(p.grad for p in fitted if p.grad is not None)
             if group["name"] == "field_modes":

@@ -30,6 +30,7 @@ from mocoexp.gating.respiration import Respiration, find_respiration, guess_tr_s
 from mocoexp.models.breathing import REJECTED, Breathing
 from mocoexp.models.storage import Storable
 from mocoexp.prepare.settings import require_choice, require_number
+from mocoexp.prepare.sizes import Sizes, image_bytes
 from mocoexp.stages.base import Stage
 
 log = logging.getLogger(__name__)
@@ -100,6 +101,9 @@ class NavigatorStage(Stage):
 
     def training_step(self, batch: Tensor, index: int) -> None:
         """The work is done by `build`."""
+
+    def footprint(self, sizes: Sizes) -> float:
+        return 4 * image_bytes(sizes.matrix)
 
     def outputs(self) -> dict[str, Storable]:
         return {"breathing": self.breathing}

@@ -41,7 +41,7 @@ def test_the_template_solves_least_squares_at_the_datas_intensity(tiny_acquisiti
     stage = make(tiny_acquisition, step=1.0, epochs=60, one_frame=True, resolution=0.5)
     frames, gridded = fit(stage), stage.view.gridded()
     assert frames.shape == (16, 16, 16)
-    assert stage.misfit(0, frames[0])[1].norm() < 0.01 * gridded.norm()
+    assert stage.term(0, frames[0])[1].norm() < 0.01 * gridded.norm()
     assert (frames[0] - gridded).norm() < 0.2 * gridded.norm()
 
 

@@ -38,8 +38,7 @@ def test_a_bin_costs_what_its_time_steps_cost_with_one_latent(data, request):
     stage.motion.latents.data[:] = 30
     steps = torch.tensor([4, 0, 3])
     samples = stage.view.frames(steps, stage.movie.steps_per_frame)
-    residual = stage.view.sense(samples).forward(stage.movie(samples.times)) - samples.kspace
-    expected = stage._data_term(residual, samples.weights).item()
+    expected = stage._data_term(samples, stage.movie(samples.times), len(steps)).item()
     found = stage.binned_loss(steps, stage.motion.latents[0].detach())
     assert found.item() == pytest.approx(expected, rel=0.01)
     found.backward()

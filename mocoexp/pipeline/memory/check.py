@@ -16,7 +16,6 @@ import torch
 from mocoexp.errors import InputError
 from mocoexp.models.factors import block_widths
 from mocoexp.pipeline.config.steps import PlannedStage
-from mocoexp.pipeline.memory.footprints import stage_bytes
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.sizes import Sizes
 
@@ -75,7 +74,7 @@ def sizes_of(data: Acquisition, steps: Sequence[PlannedStage]) -> Sizes:
 
 def estimate_gb(step: PlannedStage, sizes: Sizes) -> float:
     """One process's peak during a stage."""
-    return LIBRARIES_GB + stage_bytes(step.make_stage(), sizes) / 1e9
+    return LIBRARIES_GB + step.make_stage().footprint(sizes) / 1e9
 
 
 def host_limit_bytes(

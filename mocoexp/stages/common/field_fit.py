@@ -9,10 +9,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.lr_scheduler import LambdaLR
 
 from mocoexp.errors import InputError
 from mocoexp.models.mslr_fields import MslrFields
 from mocoexp.prepare.settings import require_number
+from mocoexp.prepare.sizes import Sizes, image_bytes
 from mocoexp.stages.base import Stage
 
 MAX_BATCH_VOXELS = 2**22
@@ -51,7 +53,15 @@ class FieldFit(Stage):
         for groups in (self.fields.spatial_groups(), self.fields.temporal_groups()):
             parameters = [parameter for group in groups.values() for parameter in group]
             optimisers.append(self.make_optimiser([{"params": parameters}]))
+        self.schedules = [LambdaLR(x, lambda epoch: 1 - epoch / self.epochs) for x in optimisers]
         return optimisers
+
+    def on_train_start(self) -> None:
+        for schedule in self.schedules:
+            schedule.last_epoch = self.current_epoch  # if resumed
+
+    def footprint(self, sizes: Sizes) -> float:
+        return 4 * image_bytes(sizes.matrix)
 
     def training_step(self, batch: Tensor, index: int) -> None:
         terms = self.batch_terms(((batch + 0.5) / self.fields.steps_per_frame).to(self.device))
@@ -65,11 +75,12 @@ class FieldFit(Stage):
             n_batches = math.ceil(self.n_items / max(self.batch_size, self.n_processes))
             (torch.stack(list(terms.values())).sum() * n_batches).backward()
         self._step(self.trainer.optimizers[1])
+        for schedule in self.schedules:
+            schedule.step()
         super().end_epoch(means | {name: float(term.detach()) for name, term in terms.items()})
 
     def _step(self, optimiser: torch.optim.Optimizer) -> None:
         (group,) = optimiser.param_groups
-        group["lr"] = optimiser.defaults["lr"] * (1 - self.current_epoch / self.epochs)
         self.sum_over_processes(p.grad for p in group["params"] if p.grad is not None)
         optimiser.step()
         optimiser.zero_grad()
