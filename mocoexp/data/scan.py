@@ -43,6 +43,10 @@ class Truth:
     breathing: (readouts,), larger when breathed in.
     heart_hz: the heart rate.
     regions: name to (centre, size) of a box, in mm from the centre voxel along the image axes.
+    lung_tracks: as `tracks`, of points well inside the lungs.
+    lung_expansion: (frames, points), the volume of the tissue at each, over its volume at rest.
+    in_defect: (points,), True for those in a part that does not fill.
+    lung_voxels: (frames,), the volume of the lungs.
     """
 
     images: np.ndarray
@@ -50,6 +54,10 @@ class Truth:
     breathing: np.ndarray | None = None
     heart_hz: float | None = None
     regions: dict[str, tuple[tuple[float, ...], tuple[float, ...]]] = field(default_factory=dict)
+    lung_tracks: np.ndarray | None = None
+    lung_expansion: np.ndarray | None = None
+    in_defect: np.ndarray | None = None
+    lung_voxels: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -101,6 +101,20 @@ def test_a_stack_of_stars_with_an_axis_of_partitions(tmp_path):
     np.testing.assert_array_equal(everything(scan), true.kspace[:, 4::6])
 
 
+@pytest.mark.parametrize("step", [1.9416, 2 * np.pi / 40])
+@pytest.mark.parametrize("partitions_first", [True, False])
+@pytest.mark.parametrize("transposed", [True, False])
+def test_a_flat_stack_keeps_its_time_order(tmp_path, step, partitions_first, transposed):
+    """The radius changes more from partition to partition than along a spoke."""
+    spokes = np.exp(1j * step * np.arange(40))[:, None, None] * np.arange(-6, 6, 0.5)
+    stack = np.stack(np.broadcast_arrays(np.arange(-16, 16)[:, None], spokes.real, spokes.imag), -1)
+    coord = (stack if partitions_first else stack.swapaxes(0, 1)).reshape(-1, 24, 3)
+    ksp = np.exp(-0.1 * np.square(coord).sum(-1)) * [[[1]], [[1j]]]
+    turn = np.transpose if transposed else np.asarray
+    scan = read_scan(npy(tmp_path, ksp=turn(ksp), coord=turn(coord)))
+    np.testing.assert_allclose(scan.trajectory, coord, atol=1e-5)
+
+
 @pytest.mark.parametrize("factor", [1, 2, 2 * np.pi, 1000 / VOXEL_MM, 0.37])
 def test_without_a_matrix_the_samples_spacing_gives_the_field_of_view(tmp_path, factor):
     true = sample()

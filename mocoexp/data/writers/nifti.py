@@ -28,13 +28,13 @@ def write_nifti(
     geometry, frames = series.geometry, range(len(series))
     with atomic_path(folder) as temporary:
         temporary.mkdir()
-        _write_series(temporary / "images.nii.gz", geometry, (series[t] for t in frames))
+        write_series(temporary / "images.nii.gz", geometry, (series[t] for t in frames))
         if series.displacement(0) is None:
             return
         if len(geometry.matrix) == 2 and abs(lps_affine(geometry)[2, :2]).max() > 1e-6:
             # ITK reads a one-slice field as 2D, where it has no way to hold a tilted plane.
             geometry = replace(geometry, directions=None, centre_mm=(0.0, 0.0, 0.0))
-        _write_series(temporary / "template.nii.gz", geometry, map(template, frames))
+        write_series(temporary / "template.nii.gz", geometry, map(template, frames))
         for frame in frames:
             if (field := series.displacement(frame)) is not None:
                 name = f"displacement_{frame:0{max(4, len(str(frames[-1])))}}.nii.gz"
@@ -57,7 +57,7 @@ def lps_affine(geometry: Geometry) -> np.ndarray:
     return affine
 
 
-def _write_series(path: Path, geometry: Geometry, images: Iterable[np.ndarray]) -> None:
+def write_series(path: Path, geometry: Geometry, images: Iterable[np.ndarray]) -> None:
     header = _header(geometry, (geometry.n_frames,))
     header["pixdim"][4] = geometry.frame_s or 1
     _write(path, header, map(np.abs, images))

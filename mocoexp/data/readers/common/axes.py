@@ -132,6 +132,19 @@ def _spreads(trajectory: np.ndarray, component_axis: int) -> dict[int, float]:
     return {axis: float(radius.std(axis).mean()) for axis in axes}
 
 
+def _kinks(trajectory: np.ndarray, component_axis: int, axis: int) -> float:
+    """The sharpest bend of a typical path along `axis`, as a share of a component's range."""
+    if trajectory.shape[axis] < 8:
+        return math.inf
+    thinning = [slice(None, None, max(1, size // 5)) for size in trajectory.shape]
+    thinning[axis] = thinning[component_axis] = slice(None)
+    paths = np.moveaxis(trajectory[tuple(thinning)], (component_axis, axis), (0, 1)).astype(float)
+    paths = np.nan_to_num(paths, posinf=0, neginf=0).reshape(*paths.shape[:2], -1)
+    ranges = np.ptp(paths, axis=(1, 2), keepdims=True)
+    paths /= np.maximum(ranges, 1e-3 * ranges.max() or 1)
+    return float(np.median(np.abs(np.diff(paths, 2, axis=1)).max((0, 1))))
+
+
 def _component_axes(trajectory: np.ndarray, samples_first: bool) -> list[int]:
     """The axes that could hold the components, likeliest first."""
     last = trajectory.ndim - 1
@@ -161,6 +174,11 @@ def _name_trajectory_axes(trajectory: np.ndarray, component_axis: int, first: bo
     is_cartesian = len(stepped) > 1
     likely = stepped if is_cartesian else [a for a in free if spreads[a] >= 0.7 * widest]
     sample_axis = likely[0] if first else likely[-1]
+    # In a stack the radius changes from readout to readout too, but there the path jumps.
+    rivals = {a: _kinks(trajectory, component_axis, a) for a in free if spreads[a] > 0.1 * widest}
+    smoothest = min(rivals, key=rivals.__getitem__, default=sample_axis)
+    if rivals.get(smoothest, 1) < rivals.get(sample_axis, 0) / 3 - 1e-3:
+        sample_axis = smoothest
     names = {component_axis: "components", sample_axis: "samples"}
     if is_stack:
         names[stepped[0]] = "partitions"
