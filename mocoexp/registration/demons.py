@@ -2,40 +2,42 @@
 
 from __future__ import annotations
 
-from numbers import Integral
+import math
+from typing import Annotated
 
 import numpy as np
 import SimpleITK as sitk
 import torch
 from torch import Tensor
 
+from mocoexp.constraints import Count, NonNegative, Range, checked
 from mocoexp.operators.differences import smooth
 from mocoexp.operators.grids import resize_linear
-from mocoexp.prepare.settings import require_number
 
 SMALLEST_SIDE = 20  # voxels; coarser levels drag still walls along with the organs
+# The share of the Gaussian that its kernel may leave out. ITK's 0.1 narrows it by up to a fifth.
+KERNEL_ERROR = 0.002
 
 
 class Demons:
     """A `Registration`. conf/registration/demons.yaml explains the arguments."""
 
+    @checked("registration")
     def __init__(
         self,
-        levels: int = 4,
-        iterations: int = 30,
-        finest_iterations: int = 20,
-        smoothing: float = 1.3,
+        levels: Count = 4,
+        iterations: Count = 30,
+        finest_iterations: Count = 20,
+        smoothing: Annotated[float, Range(0.1)] = 1.1,
         symmetric: bool = True,
-        least_difference: float = 0.03,
+        least_difference: NonNegative = 0.03,
     ) -> None:
-        self.levels = require_number("registration.levels", levels, 1, kind=Integral)
-        self.iterations = require_number("registration.iterations", iterations, 1, kind=Integral)
-        self.finest_iterations = require_number(
-            "registration.finest_iterations", finest_iterations, 1, kind=Integral
-        )
-        self.smoothing = require_number("registration.smoothing", smoothing, 0.1)
+        self.levels = levels
+        self.iterations = iterations
+        self.finest_iterations = finest_iterations
+        self.smoothing = smoothing
         self.symmetric = symmetric
-        self.least_difference = require_number("registration.least_difference", least_difference, 0)
+        self.least_difference = least_difference
 
     def __call__(self, reference: Tensor, images: Tensor, generator: torch.Generator) -> Tensor:
         fields = [self._register(reference.cpu(), image.cpu()) for image in images]
@@ -69,6 +71,8 @@ class Demons:
         demons.SetNumberOfIterations(iterations)
         demons.SetMaximumRMSError(0)
         demons.SetStandardDeviations(self.smoothing)
+        demons.SetMaximumError(KERNEL_ERROR)
+        demons.SetMaximumKernelWidth(math.ceil(8 * self.smoothing) + 3)
         demons.SetIntensityDifferenceThreshold(self.least_difference)
         vectors = np.ascontiguousarray(start.flip(0).movedim(0, -1).numpy(), float)
         fixed, moving = (sitk.GetImageFromArray(image.numpy(), isVector=False) for image in pair)

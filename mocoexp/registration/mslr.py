@@ -3,75 +3,102 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Integral
+from typing import Annotated
 
 import torch
 from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR
 
+from mocoexp.constraints import Count, Index, Length, NonNegative, Positive, Range, checked
+from mocoexp.errors import InputError
 from mocoexp.models.factors import block_widths
 from mocoexp.models.mslr_fields import MslrFields
 from mocoexp.operators.differences import smooth
 from mocoexp.operators.grids import resize_fourier, scaled_matrix
 from mocoexp.operators.variation import total_variation
 from mocoexp.operators.warping.warp import warp
-from mocoexp.prepare.settings import require_number
 
 VOXELS_AT_ONCE = 2**22
+Resolutions = Annotated[Sequence[Annotated[float, Range(0.01, 1)]], Length(1)]
 
 
 class MslrRegistration:
     """A `Registration`. conf/registration/mslr.yaml explains the arguments."""
 
+    @checked("registration")
     def __init__(
         self,
-        resolutions: Sequence[float] = (0.25, 0.5, 1.0),
-        iterations: int = 30,
-        control_points: int = 32,
-        rank: int = 2,
-        block_shares: Sequence[float] = (0.5,),
-        weight: float = 0.003,
-        learning_rate: float = 0.05,
+        resolutions: Resolutions = (0.25, 0.5, 1.0),
+        iterations: Count = 30,
+        control_points: Annotated[int, Range(2)] | None = 32,
+        rank: Index = 2,
+        block_shares: Sequence[Positive] = (0.25, 0.5),
+        weight: NonNegative = 0.003,
+        learning_rate: Positive = 0.05,
+        finest_iterations: Count | None = None,
+        shared: bool = True,
+        stochastic: bool = False,
+        smoothing: NonNegative = 0.5,
+        decay: bool = True,
+        start_size: Positive = 0.1,
     ) -> None:
-        self.resolutions = [
-            require_number("registration.resolutions", r, 0.01, 1) for r in resolutions
-        ]
-        self.iterations = require_number("registration.iterations", iterations, 1, kind=Integral)
-        self.control_points = require_number("registration.control_points", control_points, 2)
-        self.rank = require_number("registration.rank", rank, 0, kind=Integral)
+        if not rank and not block_shares:
+            raise InputError("The fields need registration.block_shares, or a rank above 0.")
+        self.resolutions = list(resolutions)
+        self.iterations = [iterations] * (len(resolutions) - 1) + [finest_iterations or iterations]
+        self.control_points = control_points
+        self.rank = rank
         self.block_shares = list(block_shares)
-        self.weight = require_number("registration.weight", weight, 0)
-        self.learning_rate = require_number("registration.learning_rate", learning_rate, 1e-9)
+        self.weight = weight
+        self.learning_rate = learning_rate
+        self.shared = shared
+        self.stochastic = stochastic
+        self.smoothing = smoothing
+        self.decay = decay
+        self.start_size = start_size
 
     @torch.enable_grad()
     def __call__(self, reference: Tensor, images: Tensor, generator: torch.Generator) -> Tensor:
-        matrix, n_axes = reference.shape, reference.ndim
-        grid = [max(2, round(n * min(1, self.control_points / max(matrix)))) for n in matrix]
+        matrix = reference.shape
+        if self.control_points is None:
+            grid = list(scaled_matrix(matrix, self.resolutions[0]))
+        else:
+            grid = [max(2, round(n * min(1, self.control_points / max(matrix)))) for n in matrix]
         widths = block_widths(None, self.block_shares, matrix, grid)
-        model = MslrFields(grid, len(images), widths, self.rank, shared=True, sides=matrix)
-        model.factors.randomise(0.1, generator)
+        model = MslrFields(grid, len(images), widths, self.rank, shared=self.shared, sides=matrix)
+        model.factors.randomise(self.start_size, generator)
         model.to(images.device)
         optimiser = torch.optim.Adam(model.parameters(), self.learning_rate)
-        # At each resolution, the rate falls to zero over the second half of the steps.
-        schedule = LambdaLR(
-            optimiser, lambda step: min(1, 2 - 2 * (step % self.iterations) / self.iterations)
-        )
-        times = torch.arange(len(images), device=images.device) + 0.5
-        voxels = images.new_tensor(grid).reshape(-1, *[1] * n_axes)
-        for resolution in self.resolutions:
+        # At each resolution, the rate falls to zero over the second half of the passes.
+        rates = [min(1, 2 - 2 * done / n) for n in self.iterations for done in range(n)]
+        schedule = LambdaLR(optimiser, lambda done: rates[done % len(rates)] if self.decay else 1)
+        for resolution, n_passes in zip(self.resolutions, self.iterations, strict=True):
             coarse = scaled_matrix(matrix, resolution)
             moving, fixed = (resize_fourier(x, coarse).real for x in (reference[None], images))
-            batches = torch.arange(len(images)).split(max(1, VOXELS_AT_ONCE // moving.numel()))
-            for _ in range(self.iterations):
-                optimiser.zero_grad()
-                for batch in batches:
-                    fields = model(times[batch])
-                    loss = (warp(moving, fields) - fixed[batch]).square().mean()
-                    loss = loss + self.weight * total_variation(fields * voxels, n_axes, 0.01)
-                    (loss * len(batch)).backward()
-                _smooth_step(optimiser, model.factors.spatial(), n_axes, 0.5 / resolution)
+            for _ in range(n_passes):
+                for group in self._groups(len(images), generator):
+                    optimiser.zero_grad()
+                    for batch in group.split(max(1, VOXELS_AT_ONCE // moving.numel())):
+                        self._loss(model, moving, fixed, batch.to(images.device)).backward()
+                    length = self.smoothing / resolution
+                    _smooth_step(optimiser, model.factors.spatial(), len(matrix), length)
                 schedule.step()
-        return model(times).detach()
+        with torch.no_grad():
+            times = torch.arange(len(images), device=images.device) + 0.5
+            return torch.cat([model(time) for time in times.split(1)])
+
+    def _groups(self, n_images: int, generator: torch.Generator) -> Sequence[Tensor]:
+        """The images of each step of a pass."""
+        if self.stochastic:
+            return torch.randperm(n_images, generator=generator).split(1)
+        return [torch.arange(n_images)]
+
+    def _loss(self, model: MslrFields, moving: Tensor, fixed: Tensor, batch: Tensor) -> Tensor:
+        """Summed over the (B,) numbers of images."""
+        fields, n_axes = model(batch + 0.5), len(model.grid)
+        voxels = fields.new_tensor(model.grid).reshape(-1, *[1] * n_axes)
+        loss = (warp(moving, fields) - fixed[batch]).square().mean()
+        return len(batch) * (loss + self.weight * total_variation(fields * voxels, n_axes, 0.01))
 
 
 @torch.no_grad()

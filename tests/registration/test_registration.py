@@ -27,3 +27,12 @@ def test_a_known_deformation_is_found(registration, matrix):
     found = resize_linear(registration(reference, warp(reference[None], true), generator), matrix)
     inside = radius < 0.35
     assert (found - true)[..., inside].norm() < 0.25 * true[..., inside].norm()
+
+
+@pytest.mark.parametrize("sigma", [1.1, 2.0, 5.0])
+def test_demons_smooths_by_the_sigma_that_it_is_given(sigma):
+    start = torch.zeros(2, 61, 61)
+    start[:, 30, 30] = 1
+    spread = Demons(smoothing=sigma)._demons(torch.ones(2, 61, 61), start, 1)[0].sum(1)
+    variance = (spread * (torch.arange(61) - 30) ** 2).sum()
+    assert float(variance.sqrt()) == pytest.approx(sigma, rel=0.02)
