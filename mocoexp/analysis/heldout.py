@@ -119,7 +119,7 @@ def _claims(movie: Movie, data: Acquisition, held: Tensor) -> tuple[Tensor, Tens
         steps = ((held + 1) * n_steps - 1) // per_frame
     else:
         steps = data.states[held] * n_steps
-    if (schedule := getattr(movie, "schedule", None)) is None:
+    if (schedule := movie.schedule) is None:
         return steps, (steps + 0.5) / n_steps, torch.ones(len(held), dtype=torch.bool)
     entries = schedule.cpu().flatten()[held]
     states = shown_states(entries)

@@ -2,10 +2,13 @@ import numpy as np
 import pytest
 import torch
 
-from mocoexp.analysis.heldout import heldout_error
+from mocoexp.analysis.heldout import HeldoutScores, heldout_error, score_heldout
 from mocoexp.data.phantom.simulate import make_phantom
 from mocoexp.errors import InputError
+from mocoexp.gating.schedule import schedule_of
+from mocoexp.models.breathing import REJECTED, Breathing
 from mocoexp.models.movie import Movie
+from mocoexp.models.schedule import kept_frames, state_at, with_rejected
 from mocoexp.models.states import StateImages, StaticImage
 from mocoexp.operators.grids import resize_fourier
 from mocoexp.prepare.preparation import prepare
@@ -64,3 +67,57 @@ def test_a_score_needs_a_holdout(scan, tmp_path):
     data = prepare(scan, tmp_path)
     with pytest.raises(InputError, match=r"dataset\.holdout"):
         heldout_error(Movie(data.n_frames, StaticImage(data.gridded())), data)
+
+
+def sorted_movie(data, schedule):
+    """Two states: the gridded image, and its negative, which predicts nothing."""
+    image = data.gridded()
+    return Movie(data.n_frames, StateImages(torch.stack([image, -image]), schedule))
+
+
+def test_a_readout_is_predicted_from_its_own_state(data):
+    is_fitted = data.fitted.reshape(data.n_frames, -1)
+    still = Movie(data.n_frames, StaticImage(data.gridded()))
+    movie = sorted_movie(data, is_fitted.long())
+    assert heldout_error(movie, data) == pytest.approx(heldout_error(still, data), rel=1e-5)
+    # A frame is the mix of its readouts' states.
+    balance = 1 - 2 * is_fitted[3].float().mean()
+    torch.testing.assert_close(movie.frame(3), balance * data.gridded())
+
+
+def test_rejected_readouts_are_not_scored_but_are_counted(data, tmp_path):
+    states = torch.zeros(data.n_frames, data.readouts_per_frame, dtype=torch.long)
+    states[data.n_frames // 2 :] = 1
+    scores = score_heldout(sorted_movie(data, with_rejected(states, states == 0)), data)
+    still = score_heldout(Movie(data.n_frames, StaticImage(data.gridded())), data)
+    metrics = scores.metrics()
+    assert metrics["heldout_error"] == pytest.approx(still.error(among=scores.kept), rel=1e-5)
+    assert metrics["heldout_share"] == pytest.approx(0.5, abs=0.06)
+    assert metrics["heldout_error_all"] > 0.95
+    scores.save(tmp_path)
+    assert HeldoutScores.open(tmp_path).metrics() == metrics
+
+
+def test_the_validation_half_does_not_see_the_test_half(data, monkeypatch):
+    movie = Movie(data.n_frames, StaticImage(data.gridded()))
+    before, held_out = score_heldout(movie, data), data.held_out
+    assert abs(2 * before.is_test.sum() - len(before.readouts)) <= 1
+
+    def spoilt(index):
+        samples = held_out(index)
+        signs = 1 - 2 * torch.from_numpy(np.isin(index, before.readouts[before.is_test])).float()
+        return samples._replace(kspace=samples.kspace * signs.repeat_interleave(data.n_samples))
+
+    monkeypatch.setattr(data, "held_out", spoilt)
+    assert heldout_error(movie, data, "validation") == before.error("validation")
+    assert heldout_error(movie, data, "test") == pytest.approx(1)
+
+
+def test_a_schedule_shows_rejected_readouts_in_the_state_of_their_frame(data):
+    states = torch.arange(data.n_readouts) % 3
+    states[: data.readouts_per_frame] = REJECTED
+    breathing = Breathing(states.float(), states, torch.full((data.n_frames,), 2))
+    schedule = schedule_of(breathing, data)
+    times = (torch.arange(data.n_readouts) + 0.5) / data.readouts_per_frame
+    assert torch.equal(state_at(schedule, times), states.where(states != REJECTED, 2))
+    assert kept_frames(schedule).tolist() == [False] + [True] * (data.n_frames - 1)
