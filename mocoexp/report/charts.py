@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import math
+import statistics
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 from mocoexp.analysis.store import Findings
 from mocoexp.report.comparison import Comparison, Setting
 from mocoexp.report.runs import Run
+from mocoexp.report.tuning import Tuned, Tuning, mean_of, pick
 
 Chart = dict[str, Any]
 MAX_LINES = 10
@@ -24,7 +26,7 @@ def sweep_charts(comparison: Comparison) -> list[Chart]:
     """The metric against each swept setting: a line for each method and value of the others."""
     metric, keys = comparison.metric, comparison.setting_keys
     ranked = [setting for setting in comparison.settings if setting.ranked]
-    charts = []
+    charts = tuning_charts(comparison.tuning) if comparison.tuning else []
     for key in keys if metric else []:
         holders = [setting for setting in ranked if key in setting.runs[0].settings]
         lines = _lines(holders, key, [other for other in keys if other != key])
@@ -67,6 +69,37 @@ def sweep_charts(comparison: Comparison) -> list[Chart]:
     return charts
 
 
+def tuning_charts(tuning: Tuning) -> list[Chart]:
+    """How good each method's picks are when the time for a fit is limited, and when trials are."""
+    limits = {
+        "seconds that a fit may take": _trials_by_time,
+        "number of trials": _trials_by_count,
+    }
+    charts = []
+    for label, allowed in limits.items():
+        series: list[Chart] = []
+        for tuned in tuning.methods[:MAX_LINES]:
+            picks = {limit: pick(trials) for limit, trials in allowed(tuned).items()}
+            points = {
+                limit: mean_of(picked.values(), tuning.metric.key)
+                for limit, picked in picks.items()
+                if picked.keys() == tuned.picks.keys()
+            }
+            series.append({"label": tuned.method, "x": [*points], "y": [*points.values()]})
+        places = [x for line in series for x in line["x"]]
+        charts.append(
+            {
+                "title": f"{tuning.metric.title} against the {label}",
+                "note": "of the trial that is picked within that limit",
+                "xLabel": label,
+                "logX": 0 < 20 * min(places, default=0) <= max(places, default=0),
+                "dots": True,
+                "series": series,
+            }
+        )
+    return charts
+
+
 def loss_curves(run: Run) -> dict[str, tuple[list[float | None], list[float | None]]]:
     """The epochs and values of each term of each stage, thinned; empty if none can be read."""
     curves = defaultdict(list)
@@ -93,6 +126,29 @@ def analysis_charts(found: Findings) -> list[Chart]:
         ]
         charts.append({"title": title, "xLabel": axis, "series": series})
     return charts
+
+
+def _rounds(tuned: Tuned) -> list[tuple[Run, ...]]:
+    """The first trial of every scan, then the second, and so on. A round has one setting."""
+    return list(zip(*map(tuned.trials_on, tuned.picks), strict=False))
+
+
+def _trials_by_count(tuned: Tuned) -> dict[float, list[Run]]:
+    rounds = _rounds(tuned)
+    return {n: [run for one in rounds[:n] for run in one] for n in range(1, len(rounds) + 1)}
+
+
+def _trials_by_time(tuned: Tuned) -> dict[float, list[Run]]:
+    """A setting's time is its mean over the scans, so that a large scan is not left out."""
+    timed = [
+        (statistics.fmean(seconds), one)
+        for one in _rounds(tuned)
+        if (seconds := [run.metrics["fit_seconds"] for run in one if "fit_seconds" in run.metrics])
+    ]
+    return {
+        limit: [run for seconds, one in timed if seconds <= limit for run in one]
+        for limit in sorted(seconds for seconds, _ in timed)
+    }
 
 
 def _lines(settings: list[Setting], key: str, others: list[str]) -> dict[str, dict[str, Setting]]:

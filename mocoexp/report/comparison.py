@@ -5,17 +5,25 @@ from __future__ import annotations
 import math
 import statistics
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-
-from scipy import special
+from functools import cmp_to_key
 
 from mocoexp.errors import InputError
 from mocoexp.report.metrics import MAIN_METRICS, Metric
-from mocoexp.report.runs import FRAMING, OF_THE_METHOD, Run, differing_keys, varies_within
-
-BASELINE = "extreme_mri"
-Case = tuple[str, str]
+from mocoexp.report.pairing import HALF_OF, paired_p, paired_values
+from mocoexp.report.ranges import ends_of, untuned
+from mocoexp.report.runs import (
+    BASELINE,
+    FRAMING,
+    OF_THE_METHOD,
+    Case,
+    Run,
+    differing_keys,
+    varies_within,
+)
+from mocoexp.report.tuned_table import Cell, tuned_table
+from mocoexp.report.tuning import PICKED_ON, Tuning
 
 
 @dataclass(eq=False)
@@ -45,12 +53,13 @@ class Setting:
         return statistics.stdev(self.samples) if len(self.samples) > 1 else None
 
     def on(self, cases: Collection[Case]) -> list[float]:
-        """Seeds on one scan are no independent evidence about scans, so they are averaged first."""
-        several_scans = len({scan for scan, _ in cases}) > 1
-        groups = defaultdict(list)
-        for case in sorted(cases):
-            groups[case[0] if several_scans else case].append(self.values[case])
-        return [statistics.fmean(group) for group in groups.values()]
+        return _samples({case: self.values[case] for case in cases})
+
+    def paired_with(self, other: Setting, case: Case, key: str) -> tuple[float, float]:
+        """Both settings' values on a case, as `paired_values` gives them."""
+        ours, theirs = ([run for run in s.runs if run.case == case] for s in (self, other))
+        first, second = zip(*(paired_values(a, b, key) for a in ours for b in theirs), strict=True)
+        return statistics.fmean(first), statistics.fmean(second)
 
 
 @dataclass(frozen=True)
@@ -65,6 +74,8 @@ class Comparison:
     """Runs and their settings, each best first. `metric` is None if nothing ranks them.
 
     keys: the settings in which the finished runs differ. all_keys: the same, of all runs.
+    tuning: the methods' picks, if the runs are the trials of a fair comparison. The metric that
+        was asked for then judges those picks, and the trials are ranked as they were picked.
     """
 
     def __init__(self, runs: Sequence[Run], metric: str | None = None) -> None:
@@ -75,6 +86,9 @@ class Comparison:
         self.metric_keys = [key for key in MAIN_METRICS if key in found]
         self.metric_keys += [key for key in found if key not in MAIN_METRICS]
         self.metric = self._choose_metric(metric)
+        self.tuning = Tuning.of(runs, metric)
+        if self.tuning:
+            self.metric = Metric(PICKED_ON)
         self.setting_keys = [key for key in self.all_keys if self._is_setting(key)]
         self.settings: list[Setting] = []
         self.cases: frozenset[Case] = frozenset()
@@ -99,7 +113,8 @@ class Comparison:
             shared &= self.cases
         if not shared:
             return Margin()
-        ours, theirs = setting.on(shared), other.on(shared)
+        pairs = {case: setting.paired_with(other, case, self.metric.key) for case in shared}
+        ours, theirs = (_samples({case: pairs[case][side] for case in shared}) for side in (0, 1))
         gain = self.metric.gain(statistics.fmean(ours), statistics.fmean(theirs))
         return Margin(gain, paired_p([a - b for a, b in zip(ours, theirs, strict=True)]))
 
@@ -107,6 +122,8 @@ class Comparison:
         """A headline, then the sentences that back it."""
         if not self.finished:
             return ["No run has finished"]
+        if self.tuning:
+            return self.tuning.verdict()
         if self.metric is None:
             return [
                 "Nothing ranks these runs",
@@ -132,6 +149,47 @@ class Comparison:
         if n_unranked := sum(not setting.ranked for setting in self.settings):
             lines.append(f"Not ranked, for lack of some scans or seeds: {n_unranked} settings.")
         return lines
+
+    def cautions(self) -> list[str]:
+        """What a reader should know before quoting the ranking."""
+        if self.tuning:
+            return self.tuning.cautions() + self._rejections()
+        lines = []
+        for method, best in self._best_of_each().items():
+            trials = [s.runs[0] for s in self.settings if s.method == method and s.ranked]
+            ends = ends_of(best.runs[0], trials, self.setting_keys)
+            findings = [
+                f"the {end} {key} that was tried ({best.runs[0].shown(key)})"
+                for key, end in ends.items()
+            ]
+            lines += [untuned(method, findings)] if findings else []
+        return lines + self._rejections()
+
+    def tuned_table(self) -> tuple[list[str], list[list[Cell]]]:
+        """The titles and rows of a fair comparison's table; both are empty for other runs."""
+        return tuned_table(self.tuning) if self.tuning else ([], [])
+
+    def _best_of_each(self) -> dict[str, Setting]:
+        best: dict[str, Setting] = {}
+        for setting in self.settings:
+            if setting.ranked:
+                best.setdefault(setting.method, setting)
+        return best
+
+    def _rejections(self) -> list[str]:
+        if self.metric is None or self.metric.key not in HALF_OF:
+            return []
+        shares = {
+            method: statistics.fmean(run.metrics.get("heldout_share", 1) for run in best.runs)
+            for method, best in self._best_of_each().items()
+        }
+        listed = ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share < 1)
+        sentence = (
+            f"Methods that reject readouts are scored on the share that they keep: {listed}. Their "
+            "errors are thus of an easier task. Gains and the order of the methods use only the "
+            "readouts that both of two methods keep; heldout_error_all scores every readout."
+        )
+        return [sentence] if listed else []
 
     def _choose_metric(self, key: str | None) -> Metric | None:
         if key is not None and key not in self.metric_keys:
@@ -169,12 +227,12 @@ class Comparison:
         for run in scored:
             value = run.metrics[metric.key]
             if run.data_key and (baseline := baselines.get(run.data_key)):
-                self.gains[run] = metric.gain(value, baseline.metrics[metric.key])
+                self.gains[run] = metric.gain(*paired_values(run, baseline, metric.key))
             keys = own_keys[run.method]
             exact = (run.method, *(repr(run.settings.get(key, ...)) for key in keys))
             setting = groups.setdefault(exact, Setting(run.label(keys)))
             setting.runs.append(run)
-            repeats[setting, (run.scan, run.seed)].append(value)
+            repeats[setting, run.case].append(value)
         for (setting, case), values in repeats.items():
             setting.values[case] = statistics.fmean(values)
 
@@ -190,14 +248,16 @@ class Comparison:
             setting.ranked = self.cases <= setting.values.keys()
             setting.samples = setting.on(self.cases if setting.ranked else setting.values)
         self.settings = sorted(groups.values(), key=lambda s: (not s.ranked, -metric.sign * s.mean))
+        if metric.key in HALF_OF and any(run.rejects for run in scored):
+            # Errors on different readouts cannot be compared either.
+            by_margin = cmp_to_key(lambda a, b: self.margin(b, a).gain or 0)  # type: ignore
+            self.settings.sort(key=lambda setting: (not setting.ranked, by_margin(setting)))
 
 
-def paired_p(differences: Sequence[float]) -> float | None:
-    """The two-sided p of a paired t-test; None without two pairs whose differences vary."""
-    n_pairs = len(differences)
-    if n_pairs < 2 or (spread := statistics.stdev(differences)) <= 1e-12 * max(
-        map(abs, differences)
-    ):
-        return None
-    t = statistics.fmean(differences) / spread * math.sqrt(n_pairs)
-    return float(2 * special.stdtr(n_pairs - 1, -abs(t)))
+def _samples(values: Mapping[Case, float]) -> list[float]:
+    """Seeds on one scan are no independent evidence about scans, so they are averaged first."""
+    several_scans = len({scan for scan, _ in values}) > 1
+    groups = defaultdict(list)
+    for case in sorted(values):
+        groups[case[0] if several_scans else case].append(values[case])
+    return [statistics.fmean(group) for group in groups.values()]

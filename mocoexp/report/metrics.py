@@ -9,12 +9,14 @@ from dataclasses import dataclass
 MAIN_METRICS = {
     "psnr_db": "PSNR, dB",
     "heldout_error": "Held-out error",
+    "heldout_share": "Share scored",
     "ssim": "SSIM",
     "motion_error_mm": "Motion error, mm",
     "fit_seconds": "Fit, s",
     "peak_memory_gb": "Memory, GB",
 }
-LOWER_IS_BETTER = re.compile("error|loss|seconds|memory|flicker|folded")
+TITLES = MAIN_METRICS | {"validation_error": "Validation error", "test_error": "Test error"}
+LOWER_IS_BETTER = re.compile("error|loss|seconds|memory|flicker|folded|resolution|halves_")
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Metric:
 
     @property
     def title(self) -> str:
-        return MAIN_METRICS.get(self.key, self.key)
+        return TITLES.get(self.key, self.key)
 
     @property
     def sign(self) -> int:
@@ -43,7 +45,7 @@ class Metric:
     def show(self, value: float | None) -> str:
         if value is None:
             return ""
-        if self.key.endswith(("_db", "_gb", "error_mm")):
+        if self.key.endswith(("_db", "_gb", "error_mm", "_share")):
             return f"{value:.2f}"
         if self.key.endswith("seconds") or abs(value) >= 100:
             return f"{value:.1f}"

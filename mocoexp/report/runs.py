@@ -8,8 +8,10 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+from zipfile import BadZipFile
 
 import yaml
 
@@ -17,9 +19,16 @@ from mocoexp.errors import InputError
 from mocoexp.pipeline.config.settings import flatten, identity
 from mocoexp.pipeline.run.folder import read_record
 
+if TYPE_CHECKING:
+    from mocoexp.analysis.heldout import HeldoutScores
+
+BASELINE = "extreme_mri"
+
 # Each method has its own values here, so a difference between two methods says nothing.
 OF_THE_METHOD = ("method.", "stage.", "regulariser.")
 FRAMING = ("dataset.frames", "dataset.frame_s")
+
+Case = tuple[str, str]
 
 
 @dataclass(eq=False)
@@ -38,7 +47,7 @@ class Run:
     settings: dict[str, Any] = field(default_factory=dict)
     metrics: dict[str, float] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def scan(self) -> str:
         """Equal for runs on the same k-space, however they divide it into frames."""
         keys = {k: v for k, v in self.settings.items() if k.startswith("dataset.")}
@@ -49,6 +58,34 @@ class Run:
     @property
     def seed(self) -> str:
         return str(self.settings.get("seed"))
+
+    @property
+    def case(self) -> Case:
+        """Equal for runs with the same k-space and the same held-out readouts."""
+        return self.scan, self.seed
+
+    @property
+    def body(self) -> str:
+        """Equal for runs on one file, or on one phantom's anatomy, however it was scanned."""
+        if "dataset.path" in self.settings:
+            return self.input_hash or self.shown("dataset.path")
+        return self.shown("dataset.seed") or self.scan
+
+    @property
+    def rejects(self) -> bool:
+        """Whether its held-out errors leave out readouts that the method rejected."""
+        return self.metrics.get("heldout_share", 1) < 1
+
+    @cached_property
+    def heldout(self) -> HeldoutScores | None:
+        """Each held-out readout's score, if the run has kept them."""
+        # It imports torch, which most reports can do without.
+        from mocoexp.analysis.heldout import HeldoutScores
+
+        try:
+            return HeldoutScores.open(self.folder)
+        except (OSError, ValueError, KeyError, EOFError, BadZipFile):
+            return None
 
     def shown(self, key: str) -> str:
         """A setting as the user would type it; empty if the run has no such key."""
@@ -121,7 +158,8 @@ def differing_keys(runs: Sequence[Run]) -> list[str]:
             and any(
                 all(run.shown(key) == run.shown(other) for run in holders)
                 for other in keys
-                if not other.startswith("stage.") and other.split(".")[-1] == key.split(".")[-1]
+                if other in overridden
+                or (not other.startswith("stage.") and other.split(".")[-1] == key.split(".")[-1])
             )
         )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+from collections.abc import Sequence
 from pathlib import Path
 
 from mocoexp.data.atomic import atomic_path
@@ -16,9 +17,9 @@ def write_csv(comparison: Comparison, path: Path) -> None:
     """One row for each run, failed ones too, with every metric at full precision."""
     metric = comparison.metric
     gain = ["gain_db" if metric.gain_unit == "dB" else "gain_percent"] if metric else []
-    rows: list[list[object]] = [
-        ["run", "status", "method", *comparison.all_keys, *comparison.metric_keys, *gain, "error"]
-    ]
+    tuning = comparison.tuning
+    keys = [*comparison.all_keys, *comparison.metric_keys, *gain, *(["picked"] if tuning else [])]
+    rows: list[list[object]] = [["run", "status", "method", *keys, "error"]]
     for run in comparison.finished + comparison.others:
         settings = [
             value if type(value := run.settings.get(key)) in (int, float) else run.shown(key)
@@ -26,7 +27,9 @@ def write_csv(comparison: Comparison, path: Path) -> None:
         ]
         metrics = [run.metrics.get(key) for key in comparison.metric_keys]
         gains = [comparison.gains.get(run)] * len(gain)
-        rows.append([run.name, run.status, run.method, *settings, *metrics, *gains, run.error])
+        picked = [tuning.is_picked(run)] if tuning else []
+        cells = [*settings, *metrics, *gains, *picked]
+        rows.append([run.name, run.status, run.method, *cells, run.error])
     with (
         atomic_path(path) as temporary,
         temporary.open("w", newline="", encoding="utf-8", errors="replace") as file,
@@ -35,11 +38,30 @@ def write_csv(comparison: Comparison, path: Path) -> None:
 
 
 def terminal_table(comparison: Comparison) -> str:
-    """The best runs, the verdict and the failures."""
-    metrics = [Metric(key) for key in comparison.metric_keys if key in MAIN_METRICS]
+    """The best runs, or each method's picks; then the verdict, its cautions and the failures."""
+    if comparison.tuning:
+        titles, rows = comparison.tuned_table()
+        texts = ([cell.text for cell in row] for row in rows)
+        lines = _aligned(list(zip(titles, *texts, strict=True)), n_text=1)
+    else:
+        lines = _best_runs(comparison)
+    headline, *backing = comparison.verdict()
+    lines += ["", f"{headline}.", *backing, *comparison.cautions()]
+    for run in comparison.others[:N_TERMINAL_ROWS]:
+        lines.append(f"{run.name}: {run.status}. {run.error.strip().partition(chr(10))[0]}".strip())
+    if (n_hidden := len(comparison.others) - N_TERMINAL_ROWS) > 0:
+        lines.append(f"and {n_hidden} more that did not finish")
+    return "\n".join(map(_printable, lines)).strip("\n")
+
+
+def _best_runs(comparison: Comparison) -> list[str]:
+    shown = comparison.finished[:N_TERMINAL_ROWS]
+    keys = [key for key in comparison.metric_keys if key in MAIN_METRICS]
+    if not any(run.rejects for run in shown):
+        keys = [key for key in keys if key != "heldout_share"]
+    metrics = [Metric(key) for key in keys]
     if comparison.metric and comparison.metric not in metrics:
         metrics.insert(0, comparison.metric)
-    shown = comparison.finished[:N_TERMINAL_ROWS]
     columns = [["Method", *(run.method for run in shown)]]
     # A long list of settings would wrap; the folder's name tells the runs apart then.
     if len(comparison.keys) > 4:
@@ -51,20 +73,20 @@ def terminal_table(comparison: Comparison) -> str:
     if comparison.metric and comparison.gains:
         gains = [comparison.metric.show_gain(comparison.gains.get(run)) for run in shown]
         columns.append(["Gain", *gains])
+    lines = _aligned(columns, n_text) if shown else []
+    if n_hidden := len(comparison.finished) - len(shown):
+        lines.append(f"and {n_hidden} more")
+    return lines
+
+
+def _aligned(columns: Sequence[Sequence[str]], n_text: int) -> list[str]:
+    """The first `n_text` columns are set to the left, and the numbers to the right."""
+    padded = []
     for index, column in enumerate(columns):
         cells = [_printable(cell) or "-" for cell in column]
         align, width = str.ljust if index < n_text else str.rjust, max(map(len, cells))
-        columns[index] = [align(cell, width) for cell in cells]
-    lines = ["  ".join(row) for row in zip(*columns, strict=True)] if shown else []
-    if n_hidden := len(comparison.finished) - len(shown):
-        lines.append(f"and {n_hidden} more")
-    headline, *backing = comparison.verdict()
-    lines += ["", f"{headline}.", *backing]
-    for run in comparison.others[:N_TERMINAL_ROWS]:
-        lines.append(f"{run.name}: {run.status}. {run.error.strip().partition(chr(10))[0]}".strip())
-    if (n_hidden := len(comparison.others) - N_TERMINAL_ROWS) > 0:
-        lines.append(f"and {n_hidden} more that did not finish")
-    return "\n".join(map(_printable, lines)).strip("\n")
+        padded.append([align(cell, width) for cell in cells])
+    return ["  ".join(row) for row in zip(*padded, strict=True)]
 
 
 def _inert(cell: object) -> object:

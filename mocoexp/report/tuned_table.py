@@ -1,0 +1,39 @@
+"""The table of a fair comparison, for the page, the terminal and the manual alike."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from mocoexp.report.metrics import Metric
+from mocoexp.report.tuning import JUDGED_ON, Tuned, Tuning
+
+# Those that the runs have are shown; the first two also as a gain over Extreme MRI.
+COLUMNS = (JUDGED_ON, "psnr_db", "heldout_share", "motion_error_mm", "fit_seconds")
+N_WITH_GAIN = 2
+
+
+class Cell(NamedTuple):
+    value: float | None
+    text: str
+
+
+def tuned_table(tuning: Tuning) -> tuple[list[str], list[list[Cell]]]:
+    """The columns' titles, and a row for each method, best first."""
+    with_gain = {tuning.metric.key, *COLUMNS[:N_WITH_GAIN]} if tuning.baseline else set()
+
+    def cells(tuned: Tuned) -> dict[str, Cell]:
+        row = {
+            "Method": Cell(None, tuned.method),
+            "Trials": Cell(tuned.n_trials, str(tuned.n_trials)),
+        }
+        for metric in map(Metric, dict.fromkeys((tuning.metric.key, *COLUMNS))):
+            row[metric.title] = Cell(mean := tuned.mean(metric.key), metric.show(mean))
+            if metric.key in with_gain:
+                found = tuning.difference(tuned, tuning.baseline, metric.key)
+                title = f"{metric.title.partition(',')[0]} against Extreme MRI"
+                row[title] = Cell(found.mean, tuning.show(found, metric.key))
+        return row
+
+    rows = [cells(tuned) for tuned in tuning.methods]
+    titles = [title for title in rows[0] if any(row[title].text for row in rows)]
+    return titles, [[row[title] for title in titles] for row in rows]
