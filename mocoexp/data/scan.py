@@ -35,6 +35,17 @@ class ArrayReadouts:
 
 
 @dataclass(frozen=True)
+class CalibrationLines:
+    """Readouts that serve the coil maps alone, since their contrast may not be the image's.
+
+    trajectory: (readouts, samples, D) float32, in the units of the scan's own.
+    """
+
+    kspace: Readouts
+    trajectory: np.ndarray
+
+
+@dataclass(frozen=True)
 class Truth:
     """What a simulation knows. It scores a finished run, and no stage ever sees it.
 
@@ -81,6 +92,8 @@ class Scan:
         lost its time order.
     notes: one sentence for each thing that the reader inferred, with the key that overrides it.
     warnings: what may make the picture wrong: what was seen, its likely cause, and the cure.
+    calibration: a separate calibration scan, as accelerated Cartesian scans have.
+    weights_are_marks: `weights` only mark the unused samples; the density is still to be computed.
     """
 
     kspace: Readouts
@@ -101,3 +114,5 @@ class Scan:
     truth: Truth | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    calibration: CalibrationLines | None = None
+    weights_are_marks: bool = False

@@ -12,9 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from mocoexp.data.scan import Scan
 from mocoexp.prepare.rows import chunks
 
 N_RADII = 4096
+RASTER_CELLS = {2: 1024, 3: 128}  # along each axis
+FINEST_CELL = 1 / 8  # cycles per field of view
+GOOD_MATCH = 0.03
 SMALLEST_LATTICE_GAP = 0.1  # cycles per field of view
 
 
@@ -59,17 +63,36 @@ def find_coverage(trajectory: np.ndarray) -> Coverage:
     return coverage
 
 
+def choose_weights(scan: Scan, coverage: Coverage, supplied: bool) -> tuple[np.ndarray, list[str]]:
+    """A fresh (readouts, samples) float32 array, zero for unused samples, and what was done.
+
+    supplied: take the scan's own density weights, if it has any.
+    """
+    if supplied and scan.weights is not None and not scan.weights_are_marks:
+        return np.array(scan.weights, np.float32), []
+    notes = ["Density weights were computed from the trajectory."]
+    if scan.weights is None:
+        return density_weights(scan.trajectory, coverage), notes
+    weights = (scan.weights > 0).astype(np.float32)
+    used = weights.any(1)
+    rows = slice(None) if used.all() or not used.any() else used
+    weights[rows] *= density_weights(scan.trajectory[rows], coverage)
+    return weights, notes
+
+
 def density_weights(trajectory: np.ndarray, coverage: Coverage) -> np.ndarray:
     """(readouts, samples) float32: the k-space area of each sample, up to a common factor."""
     weights = np.ones(trajectory.shape[:2], np.float32)
     if coverage.round_axes:
         probe = trajectory[:: max(1, len(trajectory) // 512)]
-        nearest = coverage.radius(probe).min(1) * coverage.extent[coverage.round_axes].max()
-        if np.median(nearest) < 2:
+        radius = coverage.radius(probe) * coverage.extent[coverage.round_axes].max()
+        if np.median(radius.min(1)) < 2 and (len(coverage.round_axes) == 1 or _are_arms(radius)):
             _weigh_by_swept_shells(weights, trajectory, coverage)
             _even_out_directions(weights, trajectory, coverage)
-        else:
+        elif len(coverage.round_axes) == 1:
             _weigh_by_counted_shells(weights, trajectory, coverage)
+        else:
+            weights = _weights_of_any_path(trajectory, coverage)
     if coverage.lattices:
         _weigh_by_lattice_cells(weights, trajectory, coverage)
     return weights
@@ -86,6 +109,79 @@ def area_factor(weights: np.ndarray, trajectory: np.ndarray, coverage: Coverage)
         for rows in _rows(trajectory)
     )
     return float(np.prod(math.sqrt(2 * math.pi) * width)) / total if total > 0 else 0.0
+
+
+def _are_arms(radius: np.ndarray) -> bool:
+    """Whether every readout runs to or from the centre once. radius: (readouts, samples)."""
+    low, high = np.percentile(radius.min(1), [5, 95])
+    direct = radius[:, 0] + radius[:, -1] - 2 * radius.min(1)
+    travel = np.abs(np.diff(radius)).sum(1)
+    return bool(high - low < 1.5 and np.median(travel - 1.25 * direct) <= 0)
+
+
+def _weights_of_any_path(trajectory: np.ndarray, coverage: Coverage) -> np.ndarray:
+    """The better of the two rules for shells, corrected by the area nearest to each sample.
+
+    A rule that is close already gets a smooth correction only, since it is the more exact.
+    """
+    raster = _Raster(trajectory, coverage)
+    trials = []
+    for weigh in (_weigh_by_swept_shells, _weigh_by_counted_shells):
+        weigh(weights := np.ones(trajectory.shape[:2], np.float32), trajectory, coverage)
+        held = raster.gather(weights)
+        trials.append((raster.mismatch(held), weights, held))
+    mismatch, weights, held = min(trials, key=lambda trial: trial[0])
+    blur = 1.0 if mismatch < GOOD_MATCH else FINEST_CELL
+    factors = raster.blurred(raster.areas, blur) / raster.blurred(held, blur).clip(1e-30)
+    for rows in _rows(trajectory):
+        weights[rows] *= factors.ravel()[raster.cells(rows)]
+    return weights
+
+
+class _Raster:
+    """Fine cells over the round axes. `areas` gives each cell's area to the nearest sampled one."""
+
+    def __init__(self, trajectory: np.ndarray, coverage: Coverage) -> None:
+        self.trajectory, self.axes = trajectory, coverage.round_axes
+        extent = coverage.extent[self.axes]
+        self.cell = np.maximum(2 * extent / RASTER_CELLS[len(extent)], FINEST_CELL)
+        self.half = np.ceil(extent / self.cell).astype(int) + 1
+        self.shape = tuple((2 * self.half + 1).tolist())
+        is_empty = self.gather(np.ones(trajectory.shape[:2], np.float32)) == 0
+        distance, nearest = ndimage.distance_transform_edt(is_empty, self.cell, return_indices=True)
+        # The sampled region ends at the ellipsoid, and sooner where no sample is near.
+        is_sampled = self._squared_radius(extent) <= 1
+        is_sampled &= distance <= max(1.0, 3 * np.median(distance[is_sampled]))
+        owners = np.ravel_multi_index(tuple(nearest[:, is_sampled]), self.shape)
+        self.areas = np.bincount(owners, minlength=is_empty.size).reshape(self.shape)
+
+    def cells(self, rows: slice) -> np.ndarray:
+        places = np.rint(self.trajectory[rows][..., self.axes] / self.cell).astype(int) + self.half
+        return np.ravel_multi_index(tuple(np.moveaxis(places, -1, 0)), self.shape, mode="clip")
+
+    def gather(self, weights: np.ndarray) -> np.ndarray:
+        held = np.zeros(math.prod(self.shape))
+        for rows in _rows(self.trajectory):
+            held += np.bincount(self.cells(rows).ravel(), weights[rows].ravel(), len(held))
+        return held.reshape(self.shape)
+
+    def blurred(self, values: np.ndarray, width: float) -> np.ndarray:
+        """Shares of the sum, smoothed over `width` cycles per field of view."""
+        shares = (values / values.sum()).astype(np.float32)
+        return ndimage.gaussian_filter(shares, np.maximum(width / self.cell, 1))
+
+    def mismatch(self, held: np.ndarray) -> float:
+        """The share by which gathered weights miss the areas, near the centre above all."""
+        emphasis = 1 / (1 + self._squared_radius(np.ones(len(self.shape)))) ** len(self.shape)
+        wanted, present = (self.blurred(part, 0.5) * emphasis for part in (self.areas, held))
+        return float(np.abs(wanted / wanted.sum() - present / present.sum()).sum())
+
+    def _squared_radius(self, unit: np.ndarray) -> np.ndarray:
+        steps = self.cell / unit
+        lines = [
+            (np.arange(-n, n + 1) * step) ** 2 for n, step in zip(self.half, steps, strict=True)
+        ]
+        return np.asarray(sum(np.meshgrid(*lines, indexing="ij", sparse=True)))
 
 
 def _weigh_by_swept_shells(weights: np.ndarray, trajectory: np.ndarray, coverage: Coverage) -> None:
