@@ -1,0 +1,1 @@
+"""Scans simulated from a series of images of the user's."""
