@@ -13,9 +13,13 @@ noise: 0.02  # standard deviation in a fully sampled Cartesian image, where live
 seed: 0  # picks the body, its breaths and moves, the coils and the noise
 breathing_mm: 18.0  # descent of the right diaphragm in an ordinary breath, mm
 irregularity: 1.0  # 0 repeats one breath; 1 varies depth from 0.6 to 1.6 times, and length and baseline
+ventilated: false  # each part of the lungs dims by as much as it expands, and the truth records that
+defect_mm: 0.0  # diameter of a part of the right lung that does not fill, mm; needs `ventilated`
 bulk_moves: 1  # sudden shifts and rotations of the whole body
 heartbeat: false  # the heart beats, at 60 to 81 a minute
 uptake: false  # a contrast bolus passes through heart, lungs and abdomen
+belt: false  # the scan has the trace of a breathing belt
+ecg: false  # the scan has the time since the last heart trigger
 weighting: ute  # tissue contrast: ute, bright_blood or dark_blood
 step_s: null  # s for which the body holds still; null is 0.14, or 0.04 with a heartbeat
 flaws:  # what a real scanner adds; the reconstruction is told none of it

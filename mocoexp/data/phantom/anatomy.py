@@ -62,13 +62,27 @@ class Build:
             "diaphragm": ((self.dome + 14, 0, -self.side), (76, 14, 14)),
         }
 
+    def floor(self, y: Tensor | float, x: Tensor) -> Tensor:
+        """The z of the diaphragm, at rest."""
+        right = self.dome + ((x + self.side) ** 2 + y**2) / 130
+        left = self.dome + 12 + ((x - self.side) ** 2 + y**2) / 130
+        return torch.minimum(right, left)
+
+    @property
+    def defect_centre(self) -> np.ndarray:
+        """The middle of the right lung."""
+        return np.array([(self.apex + self.dome) / 2, 0, -self.side - 4])
+
     @property
     def left_ventricle(self) -> np.ndarray:
         return self.heart_centre + np.array([0.08, 0.2, 0.3]) * self.heart_radius
 
 
 class Layer:
-    """The share of each voxel that each tissue fills. Later strokes cover earlier ones."""
+    """The share of each voxel that each tissue fills. Later strokes cover earlier ones.
+
+    lungs: the share that lies in the lungs, be it air, vessel or nodule.
+    """
 
     def __init__(self, matrix: Sequence[int], edge_mm: float, tissue: str) -> None:
         axes = [
@@ -78,10 +92,12 @@ class Layer:
         self.z, self.y, self.x = axes[0][:, None, None], axes[1][:, None], axes[2]
         self.edge_mm = edge_mm
         self.shares = {tissue: torch.ones(tuple(matrix))}
+        self.lungs = torch.zeros(())
 
     def paint(self, tissue: str, cover: Tensor) -> None:
         for share in self.shares.values():
             share *= 1 - cover
+        self.lungs = self.lungs * (1 - cover)
         self.shares[tissue] = self.shares.get(tissue, 0) + cover
 
     def inside(self, distance_mm: Tensor) -> Tensor:
@@ -154,11 +170,10 @@ def paint_organs(
     organs.paint("right_blood", organs.tubes(vessels) * (1 - parenchyma))
     nodule = (apex + 30, 0, side) + random.uniform(-1, 1, 3) * (10, 25, 10) * spread
     organs.paint("muscle", organs.blob(nodule, [random.uniform(5, 8)] * 3))
+    organs.lungs = torch.ones(())
     organs.paint("muscle", organs.blob((apex + 40, 5, 2), (110, 70, 25), 3))
 
-    right = dome + ((organs.x + side) ** 2 + organs.y**2) / 130
-    left = dome + 12 + ((organs.x - side) ** 2 + organs.y**2) / 130
-    abdomen = organs.inside(torch.minimum(right, left) - organs.z)
+    abdomen = organs.inside(build.floor(organs.y, organs.x) - organs.z)
     organs.paint("gut", abdomen)
     organs.paint("liver", abdomen * organs.blob((dome + 25, 0, -side), (62, 95, 78), 2.5))
     organs.paint("spleen", abdomen * organs.blob((dome + 48, 12, side + 20), (32, 42, 22)))

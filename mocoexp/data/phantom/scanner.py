@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Literal, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
-# Steps that spread any run of consecutive readouts evenly over a sphere (Chan et al., 2009).
-GOLDEN_MEANS = (0.465571231876768, 0.682327803828019)
-READOUTS = ("centre_out", "diameter", "stack_of_stars", "spiral", "cartesian")
+from mocoexp.data.spokes import GOLDEN_RATIO, golden_angles, golden_means
+
+Readout = Literal["centre_out", "diameter", "stack_of_stars", "spiral", "cartesian"]
+READOUTS = get_args(Readout)
 SPIRAL_TURNS = 2
 
 
@@ -68,13 +69,9 @@ def radial_trajectory(matrix: Sequence[int], n_readouts: int, centre_out: bool) 
     """(readouts, samples, D) in cycles per field of view, oversampled twice along each readout."""
     count = np.arange(n_readouts)
     if len(matrix) == 2:
-        angle = count * (2 if centre_out else 1) * np.pi / GOLDEN_RATIO
-        headings = np.stack([np.cos(angle), np.sin(angle)], -1)
+        headings = golden_angles(count, centre_out)
     else:
-        height, azimuth = (count * mean % 1 for mean in GOLDEN_MEANS)
-        height = 2 * height - 1 if centre_out else height
-        ring = np.sqrt(1 - height**2) * np.exp(2j * np.pi * azimuth)
-        headings = np.stack([height, ring.real, ring.imag], -1)
+        headings = golden_means(count, centre_out)[:, [2, 0, 1]]  # The phantom's first axis is z.
     n_outward = max(matrix)
     radii = np.arange(0 if centre_out else -n_outward, n_outward) / (2 * n_outward)
     return (headings[:, None] * radii[:, None] * np.array(matrix)).astype(np.float32)

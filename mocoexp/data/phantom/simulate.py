@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Annotated, Any, Literal
 
 import numpy as np
 
+from mocoexp.constraints import Count, Index, Length, NonNegative, Positive, Range, checked
 from mocoexp.data.phantom.acquiring import (
     DEFAULT_FRAME_S,
     SIMULATION_FINENESS,
     Scanner,
     default_tr_s,
 )
-from mocoexp.data.phantom.anatomy import REFERENCE_FIELD_MM, WEIGHTINGS
+from mocoexp.data.phantom.anatomy import REFERENCE_FIELD_MM
 from mocoexp.data.phantom.flaws import Flaws
+from mocoexp.data.phantom.lungs import VentilatedThorax
 from mocoexp.data.phantom.physiology import Physiology
-from mocoexp.data.phantom.scanner import READOUTS
+from mocoexp.data.phantom.scanner import Readout
 from mocoexp.data.phantom.thorax import Thorax
 from mocoexp.data.scan import ArrayReadouts, Scan, Truth
 from mocoexp.errors import InputError
@@ -26,30 +29,36 @@ from mocoexp.errors import InputError
 DEFAULT_N_FRAMES = 60
 # Tissue is painted on a finer grid than the one that k-space comes from.
 PAINTING_FINENESS = 2.5
-MAY_BE_NULL = ("frames", "frame_s", "duration_s", "tr_s", "step_s")
 DIRECTIONS = ((0.0, 0.0, -1.0), (0.0, 1.0, 0.0), (1.0, 0.0, 0.0))
 
+Seconds = Annotated[float, Range(1e-4, 1e4)]
 
+
+@checked("dataset")
 def make_phantom(
-    matrix: Sequence[int] = (48, 36, 40),
-    frames: int | None = None,
-    frame_s: float | None = None,
-    coils: int = 4,
-    seed: int = 0,
+    matrix: Annotated[Sequence[Annotated[int, Range(8)]], Length(2, 3)] = (48, 36, 40),
+    frames: Count | None = None,
+    frame_s: Seconds | None = None,
+    coils: Count = 4,
+    seed: Index = 0,
     *,
-    duration_s: float | None = None,
-    tr_s: float | None = None,
-    voxel_mm: float | Sequence[float] | None = None,
-    readout: str = "centre_out",
-    noise: float = 0.02,
-    breathing_mm: float = 18.0,
-    irregularity: float = 1.0,
-    bulk_moves: int = 0,
+    duration_s: Seconds | None = None,
+    tr_s: Seconds | None = None,
+    voxel_mm: Positive | Sequence[Positive] | None = None,
+    readout: Readout = "centre_out",
+    noise: Annotated[float, Range(0, 2)] = 0.02,
+    breathing_mm: NonNegative = 18.0,
+    irregularity: Annotated[float, Range(0, 2)] = 1.0,
+    bulk_moves: Index = 0,
     heartbeat: bool = False,
     uptake: bool = False,
-    weighting: str = "ute",
-    step_s: float | None = None,
+    weighting: Literal["ute", "bright_blood", "dark_blood"] = "ute",
+    step_s: Seconds | None = None,
     flaws: Mapping[str, Any] | None = None,
+    ventilated: bool = False,
+    defect_mm: NonNegative = 0.0,
+    belt: bool = False,
+    ecg: bool = False,
 ) -> Scan:
     """Simulate a scan, in 2D when `matrix` has two sizes. conf/dataset/phantom.yaml has the keys.
 
@@ -57,18 +66,15 @@ def make_phantom(
     as it is. Without it, or with both, the scan lasts frames x frame_s (by default 60 x 0.5 s).
     """
     matrix, voxel_size = _checked_grid(matrix, voxel_mm)
-    _check_choice("readout", readout, READOUTS)
     scanner_flaws = Flaws.checked(flaws, len(matrix))
-    _check_choice("weighting", weighting, tuple(WEIGHTINGS))
-    _check_choice("heartbeat", heartbeat, (True, False))
-    _check_choice("uptake", uptake, (True, False))
-    _check_numbers(Integral, 1, math.inf, frames=frames, coils=coils)
-    _check_numbers(Integral, 0, math.inf, seed=seed, bulk_moves=bulk_moves)
-    _check_numbers(
-        Real, 1e-4, 1e4, frame_s=frame_s, duration_s=duration_s, tr_s=tr_s, step_s=step_s
-    )
-    _check_numbers(Real, 0, 2, irregularity=irregularity, noise=noise)
-    _check_numbers(Real, 0, 0.15 * matrix[0] * voxel_size[0], breathing_mm=breathing_mm)
+    for key, size_mm, share in (
+        ("breathing_mm", breathing_mm, 0.15),
+        ("defect_mm", defect_mm, 0.24),
+    ):
+        if size_mm > (most_mm := share * matrix[0] * voxel_size[0]):
+            raise InputError(f"dataset.{key} is {size_mm}. This body allows up to {most_mm:.3g}.")
+    if defect_mm and not ventilated:
+        raise InputError("dataset.defect_mm needs dataset.ventilated=true.")
 
     length_s = frame_s or DEFAULT_FRAME_S
     if duration_s is None or (frames and frame_s):
@@ -84,10 +90,11 @@ def make_phantom(
             "Ask for fewer frames, a longer dataset.duration_s or a shorter dataset.tr_s."
         )
 
-    streams = np.random.default_rng(seed).spawn(6)
-    for_body, for_time, for_coils, for_noise, for_tracks, for_flaws = streams
+    streams = np.random.default_rng(seed).spawn(7)
+    for_body, for_time, for_coils, for_noise, for_tracks, for_flaws, for_lungs = streams
     physiology = Physiology.draw(for_time, duration_s, irregularity, bulk_moves)
-    thorax = Thorax(
+    make_thorax = partial(VentilatedThorax, defect_mm=defect_mm) if ventilated else Thorax
+    thorax = make_thorax(
         [math.ceil(n * PAINTING_FINENESS) for n in matrix],
         [n * size for n, size in zip(matrix, voxel_size, strict=True)],
         physiology,
@@ -108,13 +115,23 @@ def make_phantom(
 
     middles_s = (np.arange(n_frames) + 0.5) * (n_readouts // n_frames) * tr_s
     sizes = np.array(matrix, np.float32)[:, None]
+    times_s = (np.arange(n_readouts) + 0.5) * tr_s
     truth = Truth(
         images,
         tracks=thorax.tracks(middles_s, for_tracks).numpy() * sizes + sizes // 2,
-        breathing=breathing_mm * physiology.breathing((np.arange(n_readouts) + 0.5) * tr_s),
+        breathing=breathing_mm * physiology.breathing(times_s),
         heart_hz=physiology.heart_hz if heartbeat else None,
         regions=thorax.regions(),
     )
+    if isinstance(thorax, VentilatedThorax):
+        lungs = thorax.lung_truth(matrix, middles_s, for_lungs)
+        truth = replace(
+            truth,
+            lung_tracks=lungs.tracks.numpy() * sizes + sizes // 2,
+            lung_expansion=lungs.expansion,
+            in_defect=lungs.in_defect,
+            lung_voxels=lungs.voxels,
+        )
     return Scan(
         ArrayReadouts(kspace),
         trajectory,
@@ -124,6 +141,8 @@ def make_phantom(
         tr_s=tr_s,
         voxel_mm=voxel_size,
         directions=tuple(DIRECTIONS[axis] for axis in thorax.axes),
+        belt=physiology.breathing(times_s).astype(np.float32) if belt else None,
+        ecg_s=(times_s % (1 / physiology.heart_hz)).astype(np.float32) if ecg else None,
         truth=truth,
     )
 
@@ -131,33 +150,8 @@ def make_phantom(
 def _checked_grid(
     matrix: Sequence[int], voxel_mm: float | Sequence[float] | None
 ) -> tuple[tuple[int, ...], tuple[float, ...]]:
-    sizes = list(matrix) if isinstance(matrix, Sequence) else []
-    if len(sizes) not in (2, 3) or not all(isinstance(n, Integral) and n >= 8 for n in sizes):
-        raise InputError(
-            f"dataset.matrix is {matrix}. The phantom needs two or three whole sizes of at "
-            "least 8, such as [48,36,40]."
-        )
     if voxel_mm is None:
-        voxel_mm = REFERENCE_FIELD_MM[0] / sizes[0]
-    lengths = list(voxel_mm) if isinstance(voxel_mm, Sequence) else [voxel_mm] * len(sizes)
-    if len(lengths) != len(sizes) or not all(isinstance(mm, Real) and mm > 0 for mm in lengths):
-        raise InputError(
-            f"dataset.voxel_mm is {voxel_mm}. Give one positive size, or one per axis."
-        )
-    return tuple(map(int, sizes)), tuple(map(float, lengths))
-
-
-def _check_choice(key: str, value: object, choices: tuple[object, ...]) -> None:
-    if value not in choices:
-        listed = ", ".join(map(str, choices)).lower()
-        raise InputError(f"dataset.{key} is {value!r}. Choose one of: {listed}.")
-
-
-def _check_numbers(kind: Any, low: float, high: float, **values: Any) -> None:
-    for key, value in values.items():
-        if (value is not None or key not in MAY_BE_NULL) and not (
-            isinstance(value, kind) and low <= value <= high
-        ):
-            noun = "whole number" if kind is Integral else "number"
-            span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
-            raise InputError(f"dataset.{key} is {value!r}. Give a {noun} {span}.")
+        voxel_mm = REFERENCE_FIELD_MM[0] / matrix[0]
+    if np.size(voxel_mm) != len(matrix) and np.ndim(voxel_mm):
+        raise InputError(f"dataset.voxel_mm is {voxel_mm}. Give one size, or one per axis.")
+    return tuple(map(int, matrix)), tuple(map(float, np.broadcast_to(voxel_mm, len(matrix))))

@@ -61,6 +61,7 @@ class Thorax:
         )
         self.wall = torch.stack([wall_image * (1 - cavity), cavity]).reshape(2, *matrix)
         self.organs = organ_image.reshape(1, *matrix)
+        self.lungs = organs.lungs.reshape(1, *matrix)
         self.lung = signal["lung"] * organs.shares["lung"].reshape(*matrix)
         self.enhancing = {name: organs.shares[name].reshape(*matrix) for name in UPTAKE if uptake}
 
@@ -69,13 +70,15 @@ class Thorax:
         in_wall = self._wall_source(points, time_s)
         signal, cavity = self._read(self.wall, in_wall)
         inner = cavity.nonzero()[:, 0]
-        # The lung's tissue spreads over a larger volume as it fills.
-        stretch = self.excursion * self._breath(time_s) / (self.build.dome - self.build.apex)
-        organs = torch.add(self.organs, self.lung, alpha=1 / (1 + stretch) - 1)
-        for name, share in self.enhancing.items():
-            organs.add_(share, alpha=self.physiology.enhancement(name, time_s))
-        in_organs = self._organ_source(in_wall[:, inner], time_s)
-        return signal.index_add(0, inner, cavity[inner] * self._read(organs, in_organs)[0])
+        organs = self._organ_signal(in_wall[:, inner], time_s)
+        return signal.index_add(0, inner, cavity[inner] * organs)
+
+    def field(self, points: Tensor, time_s: float) -> Tensor:
+        """(D, N): the true displacement, which pulls the body at rest to these points."""
+        in_wall = self._wall_source(points, time_s)
+        is_organ = self._read(self.wall, in_wall)[1] > 0.5
+        source = torch.where(is_organ, self._organ_source(in_wall, time_s), in_wall)
+        return source / self.reference_mm - points
 
     def tracks(self, times_s: np.ndarray, random: np.random.Generator) -> Tensor:
         """(times, D, points): where points of the wall and the organs, spread evenly, are."""
@@ -87,7 +90,10 @@ class Thorax:
         lowered[0] += 0.6 * self.excursion
         stays = cavity.minimum(self._read(self.wall, lowered)[1]) > 0.99
         kept = (stays | ((cavity < 0.01) & (wall > 0.1))).nonzero()[:N_TRACKS, 0]
-        at_rest, is_organ = at_rest[:, kept], stays[kept]
+        return self._follow(at_rest[:, kept], stays[kept], times_s)
+
+    def _follow(self, at_rest: Tensor, is_organ: Tensor, times_s: np.ndarray) -> Tensor:
+        """(times, D, N): where the tissue with these body coordinates is."""
         tracks = []
         for time_s in times_s:
             points = at_rest / self.reference_mm
@@ -113,6 +119,17 @@ class Thorax:
     def _breath(self, time_s: float) -> float:
         return float(self.physiology.breathing(time_s))
 
+    def _organ_signal(self, in_wall: Tensor, time_s: float) -> Tensor:
+        # The lung's tissue spreads over a larger volume as it fills.
+        stretch = self.excursion * self._breath(time_s) / (self.build.dome - self.build.apex)
+        organs = torch.add(self.organs, self.lung, alpha=1 / (1 + stretch) - 1)
+        return self._read(self._enhanced(organs, time_s), self._organ_source(in_wall, time_s))[0]
+
+    def _enhanced(self, organs: Tensor, time_s: float) -> Tensor:
+        for name, share in self.enhancing.items():
+            organs = organs.add(share, alpha=self.physiology.enhancement(name, time_s))
+        return organs
+
     def _wall_source(self, points: Tensor, time_s: float) -> Tensor:
         """Body coordinates at rest of the wall's tissue now at `points`."""
         pose = self.physiology.pose(time_s)
@@ -120,7 +137,10 @@ class Thorax:
         undo = Rotation.from_rotvec(rotation).as_matrix().T[np.ix_(self.axes, self.axes)]
         shifted = points * self.field_mm - torch.from_numpy(pose[self.axes, None]).float()
         source = torch.from_numpy(undo).float() @ shifted * (self.reference_mm / self.field_mm)
-        # The chest widens and its front rises, while the back stays on the table.
+        return self._unswollen(source, time_s)
+
+    def _unswollen(self, source: Tensor, time_s: float) -> Tensor:
+        """The chest widens and its front rises, while the back stays on the table."""
         swell = self.excursion * self._breath(time_s) * torch.exp(-((source[0] / 130) ** 2))
         source[-1] /= 1 + swell / 1100
         if len(self.axes) == 3:
@@ -133,14 +153,19 @@ class Thorax:
         build, source = self.build, in_wall.clone()
         right, left = self._breath(time_s), 0.8 * self._breath(time_s - LEFT_LUNG_LAG_S)
         descent = self.excursion * (right + (left - right) * torch.sigmoid(source[-1] / 20))
-        lung_depth = ((source[0] - build.apex) / (build.dome - build.apex)).clamp(0, 1)
-        belly_depth = ((source[0] - build.dome - 30) / 90).clamp(0, 1)
+        lung_depth, belly_depth = self._depths(source, descent)
         source[0] -= descent * (lung_depth - 0.6 * belly_depth**2)
         if self.heartbeat:
             offset = source - torch.from_numpy(build.left_ventricle[self.axes, None]).float()
             nearness = torch.exp(-offset.square().sum(0) / (1.1 * build.heart_radius) ** 2)
             source += 0.4 * self.physiology.contraction(time_s) * nearness * offset
         return source
+
+    def _depths(self, in_wall: Tensor, descent: Tensor) -> tuple[Tensor, Tensor]:
+        """How far down the lungs, and how far down the belly, each point lies: from 0 to 1."""
+        build = self.build
+        lung_depth = ((in_wall[0] - build.apex) / (build.dome - build.apex)).clamp(0, 1)
+        return lung_depth, ((in_wall[0] - build.dome - 30) / 90).clamp(0, 1)
 
     def _read(self, channels: Tensor, source: Tensor) -> Tensor:
         """(C, N): (C, *matrix) painted channels at body coordinates."""

@@ -71,6 +71,31 @@ def test_organs_slide_along_a_wall_that_stays():
     assert np.corrcoef(lowest, scan.truth.breathing.reshape(40, -1).mean(1))[0, 1] > 0.999
 
 
+def test_the_belt_and_the_ecg_tell_the_truth():
+    scan = make_phantom((16, 16), 24, coils=1, step_s=0.5, heartbeat=True, belt=True, ecg=True)
+    breath = scan.truth.breathing
+    np.testing.assert_allclose(18 * scan.belt, breath, atol=1e-4)
+    assert (np.diff(scan.ecg_s) < 0).sum() == int(11.99 * scan.truth.heart_hz)
+
+
+@pytest.mark.parametrize("matrix", [(64, 56), (24, 18, 20)])
+def test_ventilated_lungs_conserve_their_signal_and_a_defect_does_not_fill(matrix):
+    options = {"irregularity": 0, "breathing_mm": 30, "tr_s": 0.25, "step_s": 0.25}
+    truth = make_phantom(matrix, 12, 0.25, 1, ventilated=True, defect_mm=70, **options).truth
+    out, full = truth.lung_voxels.argmin(), truth.lung_voxels.argmax()
+    growth, defect = truth.lung_expansion[full] / truth.lung_expansion[out], truth.in_defect
+    assert np.abs(growth[defect] - 1).max() < 0.02 and growth[~defect].mean() > 1.15
+    assert truth.lung_voxels[full] / truth.lung_voxels[out] == pytest.approx(
+        growth.mean(), abs=0.02
+    )
+    if len(matrix) == 2:
+        before, after = (
+            ndimage.map_coordinates(truth.images[t], truth.lung_tracks[t]) for t in (out, full)
+        )
+        for part in (defect, ~defect):
+            assert np.median((after * growth / before)[part]) == pytest.approx(1, abs=0.025)
+
+
 def test_a_still_body_stays_still_and_noise_has_its_level():
     clean = make_phantom((24, 20), 20, **STILL)
     noisy = make_phantom((24, 20), 20, **STILL | {"noise": 0.1})
@@ -156,6 +181,8 @@ def test_any_frame_length_is_scored_against_the_truth(run_tiny, frame_s):
         {"flaws": {"ghosts": 1}},
         {"weighting": "t3"},
         {"heartbeat": "no"},
+        {"defect_mm": 40},
+        {"defect_mm": 400, "ventilated": True},
     ],
 )
 def test_a_wrong_key_is_named(wrong):
