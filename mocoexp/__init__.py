@@ -6,35 +6,38 @@ The public names are imported on first use, so that the command line starts quic
 from __future__ import annotations
 
 import importlib
-import os
 import sys
 from typing import TYPE_CHECKING, Any
 
+from mocoexp.environment import prepare_environment
 from mocoexp.moved import MovedModules
 
 if TYPE_CHECKING:
+    from mocoexp.data.geometry import Geometry
     from mocoexp.data.scan import ArrayReadouts, Scan
     from mocoexp.errors import DivergedError, InputError
+    from mocoexp.models.fitted import FittedMotion
     from mocoexp.models.movie import ImageModel, MotionModel, Movie
     from mocoexp.models.regularisers.base import Regulariser
     from mocoexp.models.result import Result, load
     from mocoexp.models.states import StaticImage
     from mocoexp.pipeline.run.running import run
     from mocoexp.prepare.acquisition import Acquisition
+    from mocoexp.prepare.sizes import Sizes
     from mocoexp.stages.base import Stage
     from mocoexp.tracking.base import Tracker
 
 __version__ = "0.1.0"
 
-# Torch then asks Linux for huge pages, with which a new large tensor costs a third of the time.
-os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
-
+prepare_environment()
 sys.meta_path.append(MovedModules())
 
 __all__ = [
     "Acquisition",
     "ArrayReadouts",
     "DivergedError",
+    "FittedMotion",
+    "Geometry",
     "ImageModel",
     "InputError",
     "MotionModel",
@@ -42,6 +45,7 @@ __all__ = [
     "Regulariser",
     "Result",
     "Scan",
+    "Sizes",
     "Stage",
     "StaticImage",
     "Tracker",
@@ -53,6 +57,8 @@ _MODULES = {
     "Acquisition": "prepare.acquisition",
     "ArrayReadouts": "data.scan",
     "DivergedError": "errors",
+    "FittedMotion": "models.fitted",
+    "Geometry": "data.geometry",
     "ImageModel": "models.movie",
     "InputError": "errors",
     "MotionModel": "models.movie",
@@ -60,6 +66,7 @@ _MODULES = {
     "Regulariser": "models.regularisers.base",
     "Result": "models.result",
     "Scan": "data.scan",
+    "Sizes": "prepare.sizes",
     "Stage": "stages.base",
     "StaticImage": "models.states",
     "Tracker": "tracking.base",
@@ -69,6 +76,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "operators":
+        return importlib.import_module("mocoexp.operators")
     if name not in _MODULES:
         raise AttributeError(f"module 'mocoexp' has no attribute {name!r}")
     return getattr(importlib.import_module(f"mocoexp.{_MODULES[name]}"), name)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import torch
@@ -12,6 +13,8 @@ from torch.nn.functional import pad
 
 from mocoexp.errors import InputError
 from mocoexp.operators import blocks_cpu
+
+BLOCK_VOXELS_AT_ONCE = 2**23  # in plain torch; more are taken in sets that do not overlap
 
 
 class BlockLayout:
@@ -45,11 +48,12 @@ class BlockLayout:
             for sizes in zip(self.matrix, self.count, self.block, strict=True)
         ]
 
-    def window(self, device: torch.device | None = None) -> Tensor:
-        """(*count, *block): the product of the axes' windows."""
+    def window(self, device: torch.device | None = None, chosen: Sequence[slice] = ()) -> Tensor:
+        """(*count, *block): the product of the axes' windows, for all blocks or the chosen ones."""
         n_axes = len(self.matrix)
         window = torch.ones((), device=device)
         for axis, along in enumerate(self.axis_windows(device)):
+            along = along[chosen[axis]] if chosen else along
             shape = [1] * 2 * n_axes
             shape[axis], shape[n_axes + axis] = along.shape
             window = window * along.reshape(shape)
@@ -75,8 +79,14 @@ def add_blocks(image: Tensor, spatial: Tensor, weights: Tensor, layout: BlockLay
     """
     if blocks_cpu.suits_kernels(spatial, weights):
         blocks_cpu.add_blocks(image, spatial, weights, layout)
-    else:
+    elif spatial.numel() <= BLOCK_VOXELS_AT_ONCE:
         image += synthesise_torch(spatial[None], weights[None, None], layout)[0]
+    else:
+        padded, per_voxel = _padded(image, layout), (..., *[None] * image.ndim)
+        for chosen in _sets_of_blocks(layout):
+            windowed = spatial[chosen] * layout.window(image.device, chosen)
+            _unfolded(padded, layout)[chosen].addcmul_(windowed, weights[chosen][per_voxel])
+        image.copy_(padded[tuple(map(slice, layout.matrix))])
 
 
 @torch.no_grad()
@@ -95,13 +105,21 @@ def sweep_blocks(
     """
     if blocks_cpu.suits_kernels(spatial, image):
         return blocks_cpu.sweep_blocks(image, spatial, layout, keep, push)
-    n_axes = len(layout.matrix)
-    blocks = extract_blocks(image, layout) * layout.window(image.device)
-    overlaps = torch.linalg.vecdot(spatial.flatten(n_axes), blocks.flatten(n_axes))
-    if keep is not None and push is not None:
-        per_voxel = (..., *[None] * n_axes)
-        spatial.mul_(keep[per_voxel]).addcmul_(push[per_voxel], blocks)
+    n_axes, per_voxel = image.ndim, (..., *[None] * image.ndim)
+    unfolded, overlaps = extract_blocks(image, layout), spatial.new_empty(layout.count)
+    for chosen in _sets_of_blocks(layout):
+        blocks = unfolded[chosen] * layout.window(image.device, chosen)
+        overlaps[chosen] = (blocks * spatial[chosen].conj()).sum(tuple(range(-n_axes, 0)))
+        if keep is not None and push is not None:
+            spatial[chosen].mul_(keep[chosen][per_voxel]).addcmul_(push[chosen][per_voxel], blocks)
     return overlaps
+
+
+def _sets_of_blocks(layout: BlockLayout) -> Iterator[tuple[slice, ...]]:
+    """All if they are few; else every second along each axis, which is about an image's worth."""
+    step = 1 if math.prod(layout.count + layout.block) <= BLOCK_VOXELS_AT_ONCE else 2
+    for starts in itertools.product(*(range(min(step, count)) for count in layout.count)):
+        yield tuple(slice(start, None, step) for start in starts)
 
 
 def synthesise_torch(spatial: Tensor, temporal: Tensor, layout: BlockLayout) -> Tensor:
@@ -132,16 +150,23 @@ def overlap_add(blocks: Tensor, layout: BlockLayout) -> Tensor:
 
 def extract_blocks(images: Tensor, layout: BlockLayout) -> Tensor:
     """(..., *matrix) to (..., *count, *block), without the window: the adjoint of `overlap_add`."""
-    n_axes = len(layout.matrix)
+    return _unfolded(_padded(images, layout), layout)
+
+
+def _padded(images: Tensor, layout: BlockLayout) -> Tensor:
     margins: list[int] = []
     for n, count, block, stride in zip(
         layout.matrix, layout.count, layout.block, layout.stride, strict=True
     ):
         margins = [0, (count - 1) * stride + block - n, *margins]
-    blocks = pad(images, margins)
+    return pad(images, margins)
+
+
+def _unfolded(padded: Tensor, layout: BlockLayout) -> Tensor:
+    """A view, in which the blocks share memory."""
     for block, stride in zip(layout.block, layout.stride, strict=True):
-        blocks = blocks.unfold(-n_axes, block, stride)
-    return blocks
+        padded = padded.unfold(-len(layout.matrix), block, stride)
+    return padded
 
 
 @lru_cache(maxsize=256)

@@ -79,8 +79,10 @@ def test_kernels_match_torch_with_both_gradients(matrix, width, taper_edges, dty
     torch.testing.assert_close(*results, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize("at_once", [1, 2**23])
 @pytest.mark.parametrize(("matrix", "width"), LAYOUTS)
-def test_in_place_kernels_match_torch(matrix, width):
+def test_in_place_kernels_match_torch(matrix, width, at_once, monkeypatch):
+    monkeypatch.setattr("mocoexp.operators.blocks.BLOCK_VOXELS_AT_ONCE", at_once)
     layout = BlockLayout(matrix, width)
     results = []
     for dtype in (torch.complex64, torch.complex128):

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-import math
+import logging
+from contextlib import nullcontext
+from functools import cache, partial
+from importlib.util import find_spec
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from mocoexp.errors import InputError
 from mocoexp.operators.sense.backend import ScaledMaps, require_finite
+from mocoexp.operators.sense.reference import ReferenceNufft
 
 FINUFFT_TOLERANCE = 2e-4
 SIGPY_OVERSAMPLING, SIGPY_WIDTH = 1.375, 4  # SigPy's own 1.25 and 4 err by 0.8% in 3D
+
+log = logging.getLogger(__name__)
 
 
 class _CoilByCoil:
@@ -58,27 +63,14 @@ class FinufftBackend(_CoilByCoil):
     """The most accurate backend. Its maps carry the scale 1 / sqrt(voxels)."""
 
     def _start(self, trajectory: Tensor) -> Any:
-        import finufft
-
-        plan = finufft.Plan(
-            2,
-            self.maps.matrix,
-            eps=FINUFFT_TOLERANCE,
-            dtype="complex64",
-            upsampfac=1.25,
-            nthreads=torch.get_num_threads(),
-            fftw=64,  # FFTW_ESTIMATE
-            showwarn=0,
-        )
-        cycles = trajectory.numpy() / np.array(self.maps.matrix, np.float32)
-        plan.setpts(*np.ascontiguousarray(2 * math.pi * (cycles - np.rint(cycles)).T))
-        return plan
+        nufft = ReferenceNufft(self.maps.matrix, 1, FINUFFT_TOLERANCE, torch.get_num_threads())
+        return nufft.locate(trajectory.numpy())
 
     def _transform(self, image: Tensor, state: Any) -> Tensor:
-        return torch.from_numpy(state.execute(image.numpy()))
+        return torch.from_numpy(state.forward(image.numpy()))
 
     def _transform_back(self, samples: Tensor, state: Any) -> Tensor:
-        return torch.from_numpy(state.execute_adjoint(samples.numpy()))
+        return torch.from_numpy(state.adjoint(samples.numpy()))
 
 
 class SigpyBackend(_CoilByCoil):
@@ -91,6 +83,32 @@ class SigpyBackend(_CoilByCoil):
         return _call_sigpy("nufft_adjoint", samples, state, oshape=self.maps.matrix)
 
 
+@cache
+def cupy_works(device: torch.device) -> bool:
+    """Whether SigPy runs on this GPU. CuPy may import and yet lack the compiler or cuFFT."""
+    if find_spec("cupy") is None:
+        return False
+    try:
+        image = torch.ones(8, 8, dtype=torch.complex64, device=device)
+        (centre,) = _call_sigpy("nufft", image, torch.zeros(1, 2, device=device)).tolist()
+        if abs(centre - 8) > 0.2:
+            raise ArithmeticError(f"a transform gave {centre:.3g} in place of 8")
+    except Exception as error:
+        log.warning(
+            "CuPy is installed but does not work (%s), so plain torch takes its place. "
+            "Install mocoexp[gpu] for CUDA 12, or mocoexp[gpu13] for CUDA 13.",
+            error,
+        )
+        return False
+    return True
+
+
+def _allocate_from_torch(cuda: Any, device: torch.device, size: int) -> Any:
+    """CuPy's own pool would keep freed memory from torch, and torch's from CuPy."""
+    owner = torch.empty(max(size, 1), dtype=torch.uint8, device=device)
+    return cuda.MemoryPointer(cuda.UnownedMemory(owner.data_ptr(), size, owner, device.index), 0)
+
+
 def _call_sigpy(name: str, values: Tensor, trajectory: Tensor, **options: Any) -> Tensor:
     import sigpy
 
@@ -100,7 +118,11 @@ def _call_sigpy(name: str, values: Tensor, trajectory: Tensor, **options: Any) -
             f"torch's CUDA {torch.version.cuda}, or uninstall CuPy and use the SENSE backend auto."
         )
     device = sigpy.Device(values.device.index if values.is_cuda else -1)
-    with device:  # DLPack orders the two libraries' streams; by default they share one
+    pool: Any = nullcontext()
+    if values.is_cuda:
+        cuda = device.xp.cuda
+        pool = cuda.using_allocator(partial(_allocate_from_torch, cuda, values.device))
+    with device, pool:  # DLPack orders the two libraries' streams; by default they share one
         arrays = [device.xp.from_dlpack(tensor) for tensor in (values, trajectory)]
         result = getattr(sigpy, name)(
             *arrays, oversamp=SIGPY_OVERSAMPLING, width=SIGPY_WIDTH, **options

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -16,7 +15,7 @@ from mocoexp.operators.sense.backend import Backend, FactoredMaps, ScaledMaps
 from mocoexp.operators.sense.coil_maps import CoilMaps
 from mocoexp.operators.sense.compiled import OneFftBackend, PerCoilBackend
 from mocoexp.operators.sense.costs import one_fft_cost, per_coil_cost, toeplitz_cost
-from mocoexp.operators.sense.libraries import FinufftBackend, SigpyBackend
+from mocoexp.operators.sense.libraries import FinufftBackend, SigpyBackend, cupy_works
 from mocoexp.operators.sense.map_fitting import MAP_TOLERANCE, factor_maps
 from mocoexp.operators.sense.oversampling import OversampledGrid
 from mocoexp.operators.sense.plain import PlainBackend
@@ -75,7 +74,7 @@ class SensePlan:
             terms = self._factored.coefficients.shape[1:]
             if (lower := one_fft_cost(self.grid, n_coils, terms, n_samples)) < cost:
                 return prefix + "one_fft", lower
-        if device == "cuda" and self.backend == "auto" and find_spec("cupy"):
+        if device == "cuda" and self.backend == "auto" and cupy_works(self.maps.device):
             return "sigpy", cost
         return prefix + "per_coil", cost
 

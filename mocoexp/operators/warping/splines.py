@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mocoexp.operators.grids import apply_along
 from mocoexp.operators.kernels.sharpening import sharpen_volume
 from mocoexp.operators.kernels.tensors import as_array, in_cpu_memory, three_axes
 from mocoexp.operators.kernels.threads import follow_torch_threads
@@ -21,6 +23,26 @@ def spline_filter(images: Tensor, n_axes: int, power: int) -> Tensor:
         angle = 2 * math.pi * torch.fft.fftfreq(n, device=images.device)
         response = response[..., None] * (2 + angle.cos()) / 3
     return torch.fft.ifftn(torch.fft.fftn(images, dim=axes) * response**power, dim=axes)
+
+
+def spline_coefficients(images: Tensor, n_axes: int) -> Tensor:
+    """Those that a warp of order 3 turns back into the images. It is its own adjoint.
+
+    Unlike `spline_filter` it is exact at the edges too, and takes real images.
+    """
+    for axis in range(-n_axes, 0):
+        weights = _unblurring_weights(images.shape[axis])
+        images = apply_along(weights.to(images.device, images.dtype), images, axis)
+    return images
+
+
+@lru_cache(maxsize=64)
+def _unblurring_weights(n: int) -> Tensor:
+    with torch.inference_mode(False):
+        neighbours = torch.ones(n - 1, dtype=torch.float64).diag(1)
+        weights = torch.linalg.inv((4 * torch.eye(n) + neighbours + neighbours.T) / 6)
+        # Far tails would be subnormal in float32, which processors multiply slowly.
+        return weights * (weights.abs() > 1e-17)
 
 
 def sharpen(images: Tensor, n_axes: int) -> Tensor:

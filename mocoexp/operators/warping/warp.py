@@ -31,10 +31,10 @@ def warp(
 def warp_adjoint(
     values: Tensor, fields: Tensor, image_matrix: Sequence[int], order: int = 1
 ) -> Tensor:
-    """The exact adjoint of `warp`: (B, *matrix) to (B, *image_matrix); differentiable in values."""
+    """The exact adjoint of `warp`: (B, *matrix) to (B, *image_matrix); as differentiable."""
     _check(values, fields, order)
     values = values.expand(max(len(values), len(fields)), *values.shape[1:])
-    return _Adjoint.apply(values, fields.detach(), tuple(image_matrix), order)
+    return _Adjoint.apply(values, fields, tuple(image_matrix), order)
 
 
 class _Adjoint(torch.autograd.Function):
@@ -42,17 +42,25 @@ class _Adjoint(torch.autograd.Function):
     def forward(
         context: Any, values: Tensor, fields: Tensor, image_matrix: tuple[int, ...], order: int
     ) -> Tensor:
-        context.arguments = (fields, values.shape[1:], order)
+        context.save_for_backward(values if context.needs_input_grad[1] else None, fields)
+        context.arguments = (values.shape[1:], order)
         if suits_kernels(values, fields, image_matrix, order):
             return warp_adjoint_cpu(values, fields, image_matrix, order)
         with torch.inference_mode(False), torch.enable_grad():
             images = values.new_zeros(len(values), *image_matrix).requires_grad_()
-            warped = warp_torch(images, fields.clone(), values.shape[1:], order)
+            warped = warp_torch(images, fields.detach().clone(), values.shape[1:], order)
             return torch.autograd.grad(warped, images, values)[0]
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        return warp(gradients[0], *context.arguments), None, None, None
+        values, fields = context.saved_tensors
+        if values is None:
+            return warp(gradients[0], fields, *context.arguments), None, None, None
+        # ⟨gradient, adjoint(values)⟩ = ⟨warp(gradient), values⟩, whose field gradient is known.
+        with torch.enable_grad():
+            fields = fields.detach().requires_grad_()
+            warped = warp(gradients[0].detach(), fields, *context.arguments)
+        return warped.detach(), torch.autograd.grad(warped, fields, values)[0], None, None
 
 
 def _check(images: Tensor, fields: Tensor, order: int) -> None:

@@ -1,4 +1,5 @@
 import math
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from mocoexp.errors import InputError
 from mocoexp.operators.grids import positions
 from mocoexp.operators.sense import backend as base
-from mocoexp.operators.sense import compiled, libraries, plain
+from mocoexp.operators.sense import compiled, libraries, plain, reference
 from mocoexp.operators.sense import plan as sense_module
 from mocoexp.operators.sense.coil_maps import CoilMaps
 from mocoexp.operators.sense.nufft import Nufft
@@ -108,6 +109,34 @@ def test_a_cupy_that_cannot_be_imported_is_explained(monkeypatch):
     monkeypatch.setattr("sigpy.config.cupy_enabled", False)
     with pytest.raises(InputError, match="import cupy"):
         libraries._call_sigpy("nufft", SimpleNamespace(is_cuda=True), None)
+
+
+@pytest.mark.parametrize("is_installed", [False, True])
+def test_torch_takes_the_place_of_a_cupy_that_is_absent_or_broken(
+    is_installed, monkeypatch, caplog
+):
+    def broken(*_):
+        raise RuntimeError("libnvrtc.so.12: cannot open shared object file")
+
+    monkeypatch.setattr(libraries, "find_spec", lambda name: is_installed or None)
+    monkeypatch.setattr(libraries, "_call_sigpy", broken)
+    assert not libraries.cupy_works.__wrapped__(torch.device("cpu"))
+    assert ("libnvrtc" in caplog.text) == is_installed
+
+
+def test_the_trial_of_cupy_accepts_a_sigpy_that_works(monkeypatch):
+    monkeypatch.setattr(libraries, "find_spec", lambda name: True)
+    assert libraries.cupy_works.__wrapped__(torch.device("cpu"))
+
+
+def test_the_reference_needs_no_finufft_on_macos(monkeypatch):
+    monkeypatch.setattr(reference, "FINUFFT_IS_SAFE", False)
+    monkeypatch.setitem(sys.modules, "finufft", None)
+    matrix = (15, 12)
+    maps, trajectory, images = series_maps(2, (3, 3)), scattered(1, 101, matrix), noise(1, *matrix)
+    sense = SensePlan(maps, matrix, "finufft")(trajectory)
+    assert error(sense.forward(images), exact_sum(images, maps.dense(matrix), trajectory)) < 2e-4
+    assert_adjoint(sense, images, noise(1, 2, 101))
 
 
 def test_conventions_are_sigpys():

@@ -69,6 +69,24 @@ def test_kernels_match_torch_with_both_gradients(source, grid, matrix, order, n_
 
 
 @orders
+@grids
+def test_slabs_change_nothing_but_the_memory(source, grid, matrix, order, monkeypatch):
+    arguments = random(1, *source), random_fields(2, grid), matrix, order
+
+    def counted():
+        kept = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda x: kept.append(x) or x, lambda x: x):
+            results = with_gradients(warp_torch, *arguments)
+        return results, sum({x.data_ptr(): x.numel() for x in kept}.values())
+
+    whole, n_whole = counted()
+    monkeypatch.setattr("mocoexp.operators.warping.plain.LOOKUPS_AT_ONCE", 100)
+    in_slabs, n_in_slabs = counted()
+    assert_all_near(in_slabs, whole)
+    assert n_in_slabs <= n_whole / order
+
+
+@orders
 def test_zero_fields_have_a_gradient(order):
     arguments = random(1, 8, 16), torch.zeros(1, 2, 3, 3), (8, 16), order
     assert_all_near(with_gradients(warp, *arguments), with_gradients(warp_torch, *arguments))
