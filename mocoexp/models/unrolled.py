@@ -6,29 +6,20 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from inspect import signature
+from typing import Annotated, Any, Literal
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
-from mocoexp.errors import InputError
+from mocoexp.constraints import Positive, Range, checked
 from mocoexp.models.storage import Storable
 from mocoexp.operators.patches import in_patches
 from mocoexp.operators.solvers import LinearMap, conjugate_gradient, largest_eigenvalue
 
-CONSISTENCIES = ("cg", "gradient")
 LANCZOS_ITERATIONS = 3
-LIMITS = {
-    "n_axes": (2, 3),
-    "n_phases": (1, 1000),
-    "unrolls": (0, 1000),
-    "width": (1, 1024),
-    "layers": (2, 100),
-    "iterations": (1, 1000),
-    "start_iterations": (0, 1000),
-}
 
 
 class ResidualNetwork(nn.Module):
@@ -71,20 +62,21 @@ class UnrolledNetwork(Storable, kind="unrolled_network"):
     n_phases: how many breathing states the first unroll sees, the target among them.
     """
 
+    @checked("network")
     def __init__(
         self,
-        n_axes: int,
-        n_phases: int = 1,
-        unrolls: int = 3,
-        width: int = 16,
-        layers: int = 3,
-        leak: float = 0.0,
-        consistency: str = "cg",
-        iterations: int = 3,
-        strength: float = 1.0,
-        start_iterations: int = 4,
-        weight_cap: float | None = 1.0,
-        order: str = "nearest",
+        n_axes: Annotated[int, Range(2, 3)],
+        n_phases: Annotated[int, Range(1, 1000)] = 1,
+        unrolls: Annotated[int, Range(0, 1000)] = 3,
+        width: Annotated[int, Range(1, 1024)] = 16,
+        layers: Annotated[int, Range(2, 100)] = 3,
+        leak: Annotated[float, Range(0, below=1)] = 0.0,
+        consistency: Literal["cg", "gradient"] = "cg",
+        iterations: Annotated[int, Range(1, 1000)] = 3,
+        strength: Positive = 1.0,
+        start_iterations: Annotated[int, Range(0, 1000)] = 4,
+        weight_cap: Positive | None = 1.0,
+        order: Literal["nearest", "rolled"] = "nearest",
         mixes: bool = True,
     ) -> None:
         super().__init__()
@@ -93,7 +85,6 @@ class UnrolledNetwork(Storable, kind="unrolled_network"):
         self.consistency, self.iterations, self.strength = consistency, iterations, strength
         self.start_iterations, self.weight_cap = start_iterations, weight_cap
         self.order, self.mixes = order, mixes
-        self._check()
         self.spatial = ResidualNetwork(n_axes, 1, width, layers, leak)
         self.encoder = None
         if n_phases > 1:
@@ -101,8 +92,7 @@ class UnrolledNetwork(Storable, kind="unrolled_network"):
         self.log_strength = nn.Parameter(torch.tensor(math.log(strength)))
 
     def settings(self) -> dict[str, Any]:
-        others = ("leak", "consistency", "strength", "weight_cap", "order", "mixes")
-        return {name: getattr(self, name) for name in (*LIMITS, *others)}
+        return {name: getattr(self, name) for name in signature(UnrolledNetwork).parameters}
 
     @torch.no_grad()
     def randomise(self, generator: torch.Generator) -> None:
@@ -161,21 +151,6 @@ class UnrolledNetwork(Storable, kind="unrolled_network"):
         return image + conjugate_gradient(
             lambda change: normal(change) + strength * change, residual, iterations=self.iterations
         )
-
-    def _check(self) -> None:
-        for name, (least, most) in LIMITS.items():
-            if type(value := getattr(self, name)) is not int or not least <= value <= most:
-                raise InputError(
-                    f"network.{name} must be a whole number from {least} to {most}, not {value!r}."
-                )
-        for name, choices in (("consistency", CONSISTENCIES), ("order", ("nearest", "rolled"))):
-            if (value := getattr(self, name)) not in choices:
-                raise InputError(f"network.{name} must be {' or '.join(choices)}, not {value!r}.")
-        if not 0 <= self.leak < 1:
-            raise InputError(f"network.leak must be from 0 to below 1, not {self.leak!r}.")
-        for name in ("strength", "weight_cap"):
-            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
-                raise InputError(f"network.{name} must be above 0, not {value!r}.")
 
 
 def _denoise(network: ResidualNetwork, images: Tensor, grid: Sequence[int] | None) -> Tensor:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from mocoexp.constraints import Count, checked
 from mocoexp.gating.schedule import schedule_of
 from mocoexp.models.aligned_states import ResolvedMovie
 from mocoexp.models.regularisers.base import Regulariser
@@ -20,7 +20,6 @@ from mocoexp.operators.solvers import Term
 from mocoexp.operators.warping.fields import invert_fields
 from mocoexp.operators.warping.splines import spline_filter
 from mocoexp.operators.warping.warp import warp
-from mocoexp.prepare.settings import require_choice, require_number
 from mocoexp.registration.base import Registration
 from mocoexp.stages.states import StatesStage
 
@@ -37,20 +36,19 @@ class AlignedStatesStage(StatesStage):
     fields: Tensor
     inverse_fields: Tensor
 
+    @checked
     def __init__(
         self,
         regulariser: Regulariser,
         registration: Registration,
-        register_every: int | None = 3,
-        order: int = 3,
+        register_every: Count | None = 3,
+        order: Literal[1, 3] = 3,
         **options: Any,
     ) -> None:
         super().__init__(regulariser, "bins", **options)
         self.registration = registration
-        if register_every is not None:
-            require_number("register_every", register_every, 1, kind=Integral)
         self.register_every = register_every
-        self.order = require_choice("order", order, (1, 3))
+        self.order = order
 
     def build(self, inputs: Mapping[str, Any]) -> None:
         super().build(inputs)

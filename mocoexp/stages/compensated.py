@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from mocoexp.constraints import Resolution, checked
 from mocoexp.errors import InputError
 from mocoexp.models.movie import MotionModel, Movie
 from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.models.states import StateFields, StaticImage
 from mocoexp.models.storage import Storable
 from mocoexp.operators.warping.warp import warp, warp_adjoint
-from mocoexp.prepare.settings import require_choice, require_number
 from mocoexp.prepare.sizes import Sizes, image_bytes
 from mocoexp.stages.common.data_term import DataTerm, NormalEquations
 from mocoexp.stages.common.proximal import ProximalStage
@@ -35,18 +35,19 @@ class CompensatedStage(ProximalStage):
     needs = ("movie",)
     uses = ("breathing",)
 
+    @checked
     def __init__(
         self,
         regulariser: Regulariser,
-        order: int = 3,
+        order: Literal[1, 3] = 3,
         exact_adjoint: bool = True,
-        resolution: float = 1.0,
+        resolution: Resolution = 1.0,
         **options: Any,
     ) -> None:
         super().__init__(regulariser, **options)
-        self.order = require_choice("order", order, (1, 3))
+        self.order = order
         self.exact_adjoint = exact_adjoint
-        self.resolution = require_number("resolution", resolution, 0.01, 4)
+        self.resolution = resolution
 
     def build(self, inputs: Mapping[str, Any]) -> None:
         earlier: Movie = inputs["movie"]

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mocoexp.constraints import Count, checked
 from mocoexp.errors import InputError
 from mocoexp.models.movie import Movie
 from mocoexp.models.regularisers.base import Regulariser
@@ -26,7 +27,8 @@ class LeastSquaresStage(Stage):
 
     search: Tensor
 
-    def __init__(self, regulariser: Regulariser, epochs: int = 10) -> None:
+    @checked
+    def __init__(self, regulariser: Regulariser, epochs: Count = 10) -> None:
         super().__init__(epochs)
         if not (isinstance(regulariser, Tikhonov) and regulariser.has_prox):
             raise InputError(

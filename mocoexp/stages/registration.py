@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from mocoexp.constraints import Index, checked
+from mocoexp.errors import InputError
 from mocoexp.models.aligned_states import ResolvedMovie
 from mocoexp.models.movie import Movie
 from mocoexp.models.states import StateFields, StateImages, StaticImage
@@ -16,7 +17,6 @@ from mocoexp.models.storage import Storable
 from mocoexp.operators.grids import resize_fourier
 from mocoexp.operators.warping.fields import invert_fields
 from mocoexp.operators.warping.warp import warp
-from mocoexp.prepare.settings import require_number
 from mocoexp.registration.base import Registration
 from mocoexp.stages.base import Stage
 
@@ -31,10 +31,11 @@ class RegistrationStage(Stage):
     needs = ("movie",)
     uses = ("breathing",)
 
-    def __init__(self, registration: Registration, reference: int = 0, average: bool = False):
+    @checked
+    def __init__(self, registration: Registration, reference: Index = 0, average: bool = False):
         super().__init__(epochs=1)
         self.registration = registration
-        self.reference = require_number("reference", reference, 0, kind=Integral)
+        self.reference = reference
         self.average = average
 
     @torch.no_grad()
@@ -45,7 +46,10 @@ class RegistrationStage(Stage):
             frames = torch.stack([earlier.frame(frame) for frame in range(n_frames)])
             states = StateImages(frames, torch.arange(n_frames))
         images = torch.view_as_complex(states.images.detach())
-        require_number("reference", self.reference, 0, len(images) - 1)
+        if self.reference >= len(images):
+            raise InputError(
+                f"reference is {self.reference}, but the states are 0 to {len(images) - 1}."
+            )
         fields = self.registration(images[self.reference].abs(), images.abs(), self.generator())
         motion = StateFields(fields, states.state_of_frame)
         self.movie: Movie = ResolvedMovie(n_frames, states, motion)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from mocoexp.constraints import Index, NonNegative, Resolution, Share, checked
 from mocoexp.errors import InputError
 from mocoexp.gating.schedule import gated_schedule, schedule_of
 from mocoexp.models.breathing import Breathing
@@ -20,7 +21,6 @@ from mocoexp.models.regularisers.smoothness import SquaredDifferences, TotalVari
 from mocoexp.models.states import StateImages, StaticImage
 from mocoexp.models.storage import Storable
 from mocoexp.operators.solvers import Term, soft_threshold
-from mocoexp.prepare.settings import require_choice, require_number
 from mocoexp.prepare.sizes import Sizes, image_bytes
 from mocoexp.stages.common.data_term import NormalEquations
 from mocoexp.stages.common.proximal import ProximalStage
@@ -39,25 +39,26 @@ class StatesStage(ProximalStage):
     soft_share, soft_decay: as in `Breathing.soft_gates`.
     """
 
+    @checked
     def __init__(
         self,
         regulariser: Regulariser,
-        gating: str = "bins",
+        gating: Literal["none", "soft", "bins"] = "bins",
         across_states: Regulariser | None = None,
-        resolution: float = 1.0,
-        least_size: int = 0,
-        soft_share: float = 0.3,
-        soft_decay: float = 1.0,
+        resolution: Resolution = 1.0,
+        least_size: Index = 0,
+        soft_share: Share = 0.3,
+        soft_decay: NonNegative = 1.0,
         **options: Any,
     ) -> None:
         super().__init__(regulariser, **options)
-        self.gating = require_choice("gating", gating, ("none", "soft", "bins"))
+        self.gating = gating
         self.needs = () if gating == "none" else ("breathing",)
         self.across_states, self.across_order = across_states, _order_of(across_states)
-        self.resolution = require_number("resolution", resolution, 0.01, 4)
-        self.least_size = require_number("least_size", least_size, 0)
-        self.soft_share = require_number("soft_share", soft_share, 0, 1)
-        self.soft_decay = require_number("soft_decay", soft_decay, 0)
+        self.resolution = resolution
+        self.least_size = least_size
+        self.soft_share = soft_share
+        self.soft_decay = soft_decay
 
     def build(self, inputs: Mapping[str, Any]) -> None:
         self.view = self.data.at_resolution(self._resolution(self.data.matrix))

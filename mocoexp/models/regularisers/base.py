@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
-
 from torch import Tensor
 
+from mocoexp.constraints import NonNegative, checked
 from mocoexp.errors import InputError
 
 
@@ -17,9 +16,8 @@ class Regulariser:
     `n_axes` axes, and is a mean, so that a weight carries over between matrix sizes.
     """
 
-    def __init__(self, weight: float) -> None:
-        if isinstance(weight, bool | str) or weight is None or not 0 <= weight < math.inf:
-            raise InputError(f"A regulariser's weight must be a number, 0 or more, not {weight!r}.")
+    @checked
+    def __init__(self, weight: NonNegative) -> None:
         self.weight = float(weight)
 
     def __call__(self, values: Tensor, n_axes: int) -> Tensor:

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from mocoexp.errors import InputError
+from mocoexp.constraints import Count, NonNegative, Positive, checked
 from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.operators.differences import forward_differences
 from mocoexp.operators.variation import denoise, total_variation
@@ -22,18 +22,17 @@ class TotalVariation(Regulariser):
     iterations: dual steps in each proximal step, which has no closed form.
     """
 
+    @checked
     def __init__(
         self,
-        weight: float,
+        weight: NonNegative,
         isotropic: bool = True,
-        rounding: float = 1e-3,
-        edge: float | None = None,
-        iterations: int = 12,
+        rounding: Positive = 1e-3,
+        edge: Positive | None = None,
+        iterations: Count = 12,
     ) -> None:
         super().__init__(weight)
         self.iterations = iterations
-        if min(rounding, iterations) <= 0 or (edge is not None and edge <= 0):
-            raise InputError("Total variation's rounding, edge and iterations must be above 0.")
         self.isotropic = isotropic
         self.rounding = rounding
         self.edge = math.inf if edge is None else edge
@@ -53,10 +52,9 @@ class TotalVariation(Regulariser):
 class SquaredDifferences(Regulariser):
     """The mean square of the differences of one order, summed over the axes."""
 
-    def __init__(self, weight: float, order: int = 1) -> None:
+    @checked
+    def __init__(self, weight: NonNegative, order: Count = 1) -> None:
         super().__init__(weight)
-        if order < 1:
-            raise InputError(f"The order of the differences must be 1 or more, not {order}.")
         self.order = order
 
     def penalty(self, values: Tensor, n_axes: int) -> Tensor:
@@ -92,12 +90,15 @@ class Sliding(TotalVariation):
     as a smooth wall shows no sign of motion along itself.
     """
 
+    @checked
     def __init__(
-        self, weight: float, stiffness: float, rounding: float = 0.01, edge: float | None = None
+        self,
+        weight: NonNegative,
+        stiffness: NonNegative,
+        rounding: Positive = 0.01,
+        edge: Positive | None = None,
     ) -> None:
         super().__init__(weight, rounding=rounding, edge=edge)
-        if stiffness < 0:
-            raise InputError(f"The sliding penalty's stiffness must be 0 or more, not {stiffness}.")
         self.stiffness = stiffness
 
     def penalty(self, values: Tensor, n_axes: int) -> Tensor:

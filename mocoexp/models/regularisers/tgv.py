@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from mocoexp.errors import InputError
+from mocoexp.constraints import Count, NonNegative, Positive, checked
 from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.operators.differences import forward_differences, forward_differences_adjoint
 
@@ -20,10 +20,9 @@ class GeneralisedVariation(Regulariser):
     iterations: primal-dual steps of the inner problem, which has no closed form.
     """
 
-    def __init__(self, weight: float, ratio: float = 2.0, iterations: int = 8) -> None:
+    @checked
+    def __init__(self, weight: NonNegative, ratio: Positive = 2.0, iterations: Count = 8) -> None:
         super().__init__(weight)
-        if not (ratio > 0 and iterations >= 1):
-            raise InputError("TGV's ratio must be above 0, and its iterations 1 or more.")
         self.ratio = ratio
         self.iterations = iterations
 

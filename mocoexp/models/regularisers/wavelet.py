@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from mocoexp.constraints import Index, NonNegative, checked
 from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.operators.solvers import soft_threshold
 from mocoexp.operators.wavelets import Wavelets
@@ -12,7 +13,8 @@ from mocoexp.operators.wavelets import Wavelets
 class WaveletSparsity(Regulariser):
     """The mean absolute wavelet coefficient. The coarsest band is free."""
 
-    def __init__(self, weight: float, wavelet: str = "db4", levels: int = 4) -> None:
+    @checked
+    def __init__(self, weight: NonNegative, wavelet: str = "db4", levels: Index = 4) -> None:
         super().__init__(weight)
         self.wavelet = wavelet
         self.levels = levels

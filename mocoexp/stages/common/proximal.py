@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Integral
+from typing import Annotated, Literal
 
 import torch
 from torch import Tensor
 
+from mocoexp.constraints import Count, Range, checked
 from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.operators.solvers import Term, largest_eigenvalue, prox_of_sum
-from mocoexp.prepare.settings import require_choice, require_number
 from mocoexp.stages.base import Stage
 
 EIGENVALUE_MARGIN = 1.05
@@ -35,27 +35,26 @@ class ProximalStage(Stage):
     duals: Tensor
     eigenvalue: Tensor
 
+    @checked
     def __init__(
         self,
         regulariser: Regulariser,
-        epochs: int = 8,
-        steps_per_epoch: int = 5,
-        solver: str = "fista",
-        sweeps: int = 1,
+        epochs: Count = 8,
+        steps_per_epoch: Count = 5,
+        solver: Literal["fista", "primal_dual"] = "fista",
+        sweeps: Count = 1,
         cycle_spinning: bool = False,
-        weight_cap: float | None = None,
+        weight_cap: Annotated[float, Range(1e-3)] | None = None,
     ) -> None:
         super().__init__(epochs)
         regulariser.require_prox()
         self.regulariser = regulariser
-        self.n_items = require_number("steps_per_epoch", steps_per_epoch, 1, kind=Integral)
-        self.solver = require_choice("solver", solver, ("fista", "primal_dual"))
-        self.sweeps = require_number("sweeps", sweeps, 1, kind=Integral)
+        self.n_items = steps_per_epoch
+        self.solver = solver
+        self.sweeps = sweeps
         self.cycle_spinning = cycle_spinning
         self._count = 0
-        self.weight_cap = (
-            None if weight_cap is None else require_number("weight_cap", weight_cap, 1e-3)
-        )
+        self.weight_cap = weight_cap
 
     def allocate(self, shape: Sequence[int], n_terms: int) -> None:
         """Make room for images of this shape, and for that many terms, whose Kx has it too."""

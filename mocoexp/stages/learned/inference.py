@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
+from mocoexp.constraints import Range, checked
 from mocoexp.errors import InputError
 from mocoexp.gating.schedule import gated_schedule
 from mocoexp.models.aligned_states import ResolvedMovie
@@ -16,9 +17,8 @@ from mocoexp.models.movie import Movie
 from mocoexp.models.states import StateImages
 from mocoexp.models.storage import Storable
 from mocoexp.models.unrolled import UnrolledNetwork
-from mocoexp.prepare.settings import require_number
 from mocoexp.stages.base import Stage
-from mocoexp.stages.learned.sorted_scan import Patches, SortedScan, check_patches, fields_of
+from mocoexp.stages.learned.sorted_scan import Patches, SortedScan, fields_of
 
 
 class InferenceStage(Stage):
@@ -30,16 +30,18 @@ class InferenceStage(Stage):
 
     images: Tensor
 
+    @checked
     def __init__(
-        self, aligned: bool = False, exhaled_share: float | None = None, patches: Patches = None
+        self,
+        aligned: bool = False,
+        exhaled_share: Annotated[float, Range(above=0, most=1)] | None = None,
+        patches: Patches = None,
     ) -> None:
         super().__init__(epochs=1)
         self.aligned = aligned
         self.needs = ("breathing", *(("aligned_network", "movie") if aligned else ("network",)))
-        if exhaled_share is not None:
-            require_number("exhaled_share", exhaled_share, 1e-6, 1)
         self.exhaled_share = exhaled_share
-        self.patches = check_patches(patches)
+        self.patches = patches
 
     def build(self, inputs: Mapping[str, Any]) -> None:
         self.network: UnrolledNetwork = inputs["aligned_network" if self.aligned else "network"]

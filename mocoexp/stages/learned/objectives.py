@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from numbers import Integral
-from typing import NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from mocoexp.constraints import Count, Length, Range, Share, checked
 from mocoexp.errors import InputError
 from mocoexp.operators.solvers import conjugate_gradient, inner
-from mocoexp.prepare.settings import require_choice, require_number
 from mocoexp.stages.common.data_term import DataTerm, weighted_energy
 from mocoexp.stages.learned.sorted_scan import SortedScan
 
 SMALLEST_ENERGY = 1e-20
+
+Portion = Annotated[float, Range(above=0, most=1)]
 
 
 class Example(NamedTuple):
@@ -43,22 +44,20 @@ class Supervised(Objective):
         evenly, as a short scan does; a step learnt on random draws alone is too long for them.
     """
 
+    @checked
     def __init__(
         self,
-        proxy_share: float = 0.53,
-        proxy_iterations: int = 30,
-        input_shares: Sequence[float] = (0.1, 0.1),
-        consecutive: float = 0.0,
+        proxy_share: Portion = 0.53,
+        proxy_iterations: Count = 30,
+        input_shares: Annotated[Sequence[Portion], Length(2, 2)] = (0.1, 0.1),
+        consecutive: Share = 0.0,
     ) -> None:
-        self.consecutive = require_number("consecutive", consecutive, 0, 1)
-        self.proxy_share = require_number("proxy_share", proxy_share, 1e-6, 1)
-        self.proxy_iterations = require_number(
-            "proxy_iterations", proxy_iterations, 1, kind=Integral
-        )
-        if len(input_shares) != 2:
-            raise InputError(f"input_shares must be [least, most], not {input_shares!r}.")
-        self.least = require_number("input_shares", input_shares[0], 1e-6, 1)
-        self.most = require_number("The second of input_shares", input_shares[1], self.least, 1)
+        self.consecutive = consecutive
+        self.proxy_share = proxy_share
+        self.proxy_iterations = proxy_iterations
+        self.least, self.most = input_shares
+        if self.least > self.most:
+            raise InputError(f"input_shares must be [least, most], not {list(input_shares)}.")
 
     @torch.no_grad()
     def make_targets(self, scan: SortedScan) -> None:
@@ -85,9 +84,14 @@ class SelfSupervised(Objective):
     targets: all the states in turn, or only the most inhaled.
     """
 
-    def __init__(self, input_share: float = 0.4, targets: str = "all") -> None:
-        self.input_share = require_number("input_share", input_share, 0.01, 0.99)
-        self.targets = require_choice("targets", targets, ("all", "inhaled"))
+    @checked
+    def __init__(
+        self,
+        input_share: Annotated[float, Range(0.01, 0.99)] = 0.4,
+        targets: Literal["all", "inhaled"] = "all",
+    ) -> None:
+        self.input_share = input_share
+        self.targets = targets
 
     def draw(self, scan: SortedScan, generator: torch.Generator) -> Example:
         target = int(scan.depths.argmax())

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Integral
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
+from mocoexp.constraints import Count, Index, Length
 from mocoexp.errors import InputError
 from mocoexp.gating.schedule import schedule_of
 from mocoexp.models.breathing import REJECTED, Breathing
@@ -19,17 +20,10 @@ from mocoexp.operators.warping.fields import compose_fields, invert_fields
 from mocoexp.operators.warping.splines import spline_filter
 from mocoexp.operators.warping.warp import warp
 from mocoexp.prepare.acquisition import Acquisition
-from mocoexp.prepare.settings import require_number
 from mocoexp.stages.common.data_term import NormalEquations
 
-Patches = int | Sequence[int] | None
-
-
-def check_patches(patches: Patches) -> Patches:
-    """null chooses by size, 0 is plain back-propagation; else a count for all axes or for each."""
-    if isinstance(patches, Sequence):
-        return [require_number("patches", count, 1, kind=Integral) for count in patches]
-    return patches if patches is None else require_number("patches", patches, 0, kind=Integral)
+# None chooses by size, and 0 is plain back-propagation; else a count for all axes or for each.
+Patches = Index | Annotated[Sequence[Count], Length(2, 3)] | None
 
 
 def patch_grid(patches: Patches, matrix: Sequence[int]) -> Sequence[int] | None:

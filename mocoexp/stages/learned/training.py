@@ -6,7 +6,6 @@ import json
 import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 import torch
@@ -14,24 +13,18 @@ from torch import Tensor
 from torch.nn.utils import clip_grad_norm_, parameters_to_vector
 from torch.optim.lr_scheduler import LambdaLR
 
+from mocoexp.constraints import Count, Index, NonNegative, checked
 from mocoexp.errors import InputError
 from mocoexp.models.movie import Movie
 from mocoexp.models.storage import Storable
 from mocoexp.models.unrolled import UnrolledNetwork
 from mocoexp.models.weights_file import FILE_NAME, encode_weights, read_weights
-from mocoexp.prepare.settings import require_number
 from mocoexp.prepare.sizes import Sizes, image_bytes
 from mocoexp.stages.base import Stage
 from mocoexp.stages.learned.objectives import Objective, Supervised
 from mocoexp.stages.learned.population import Population, rest
 from mocoexp.stages.learned.scan_lists import ScanLists, Source
-from mocoexp.stages.learned.sorted_scan import (
-    Patches,
-    SortedScan,
-    check_patches,
-    fields_of,
-    patch_grid,
-)
+from mocoexp.stages.learned.sorted_scan import Patches, SortedScan, fields_of, patch_grid
 
 EXAMPLES_PER_SCORE = 4
 WARM_UP_SHARE = 0.05
@@ -49,6 +42,7 @@ class TrainingStage(Stage):
     best: Tensor
     best_loss: Tensor
 
+    @checked
     def __init__(
         self,
         network: Callable[..., UnrolledNetwork],
@@ -59,27 +53,26 @@ class TrainingStage(Stage):
         preparation: Mapping[str, Any] | None = None,
         registration: Stage | None = None,
         weights: str | None = None,
-        phases: int | None = 1,
+        phases: Index | None = 1,
         patches: Patches = None,
-        epochs: int = 20,
-        steps_per_epoch: int = 20,
-        strength_rate: float = 0.02,
+        epochs: Count = 20,
+        steps_per_epoch: Count = 20,
+        strength_rate: NonNegative = 0.02,
         decay: bool = True,
-        clip: float | None = None,
+        clip: NonNegative | None = None,
     ) -> None:
         super().__init__(epochs)
-        network(n_axes=2)  # so that wrong sizes show before any work
+        if isinstance(objective, Supervised) and phases != 1:
+            raise InputError("Other states would give a supervised target away. Set phases=1.")
         self.make_network, self.make_optimiser, self.objective = network, optimiser, objective
         self.scans = scans
         self.population = Population(navigator, registration, preparation or {})
-        self.phases = phases and require_number("phases", phases, 1, kind=Integral)
-        if isinstance(objective, Supervised) and phases != 1:
-            raise InputError("Other states would give a supervised target away. Set phases=1.")
-        self.patches = check_patches(patches)
-        self.steps_per_epoch = require_number("steps_per_epoch", steps_per_epoch, 1, kind=Integral)
-        self.strength_rate = require_number("strength_rate", strength_rate, 0)
+        self.phases = phases
+        self.patches = patches
+        self.steps_per_epoch = steps_per_epoch
+        self.strength_rate = strength_rate
         self.decay = decay
-        self.clip = clip and require_number("clip", clip, 0)
+        self.clip = clip
         self.is_aligned = registration is not None
         self.role = "aligned_network" if self.is_aligned else "network"
         self.gives = (self.role,)
