@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -12,18 +13,20 @@ from mocoexp.analysis.regions import body_mask
 
 # Keeps the figure of an exact copy finite, so that JSON can hold it.
 SMALLEST_ERROR = 1e-12
+PEAK_PERCENTILE = 99.9
 
 
 class TruthComparison:
     """Compares magnitudes inside the body, after the one gain that best fits the whole series.
 
-    truth: (frames, *matrix). Give each frame to `add` before asking for a figure.
+    truth: (frames, *matrix), which may lie on disk: it is read one frame at a time.
+    Give each frame to `add` before asking for a figure.
     """
 
     def __init__(self, truth: np.ndarray) -> None:
         self.truth = truth
-        self.peak = float(np.percentile(truth, 99.9) or truth.max())
-        self.body = body_mask(truth.max(0), self.peak)
+        self.peak, brightest = _peak_and_brightest(truth)
+        self.body = body_mask(brightest, self.peak)
         self._products = np.zeros((len(truth), 3))
 
     def add(self, frame: int, magnitude: np.ndarray) -> None:
@@ -62,6 +65,22 @@ class TruthComparison:
     def _frame_errors(self) -> np.ndarray:
         squares = self._products @ (self.gain**2, -2 * self.gain, 1)
         return np.maximum(squares / (self.body.sum() * self.peak**2), SMALLEST_ERROR)
+
+
+def _peak_and_brightest(truth: np.ndarray) -> tuple[float, np.ndarray]:
+    """The series' percentile PEAK_PERCENTILE, as NumPy would give it, and each voxel's maximum."""
+    from_top = (1 - PEAK_PERCENTILE / 100) * (math.prod(truth.shape) - 1)
+    n_kept, brightest = int(from_top) + 2, np.array(truth[0])
+    top, least = np.empty(0, brightest.dtype), -np.inf
+    for frame in range(len(truth)):
+        image = truth[frame]
+        np.maximum(brightest, image, out=brightest)
+        top = np.concatenate([top, image[image > least]])
+        if len(top) > 2 * n_kept:
+            top = np.partition(top, -n_kept)[-n_kept:]
+            least = top[0]
+    top = np.sort(top)[::-1]
+    return float(np.interp(from_top, np.arange(len(top)), top) or top[0]), brightest
 
 
 def to_template(points: np.ndarray, displacement: np.ndarray) -> np.ndarray:

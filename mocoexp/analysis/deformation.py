@@ -1,4 +1,4 @@
-"""What fields do to tissue: whether they can be undone, and how the lung fills.
+"""Whether fields can be undone.
 
 Fields are (1, D, *grid) in fields of view, and pull.
 """
@@ -10,13 +10,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 
-from mocoexp.operators.grids import positions, resize_linear
-from mocoexp.operators.warping.fields import compose_fields, invert_fields, jacobian_determinant
+from mocoexp.operators.grids import positions
+from mocoexp.operators.warping.fields import invert_fields
 from mocoexp.operators.warping.plain import voxel_indices
-from mocoexp.operators.warping.warp import warp
 
 
 def inverse_errors(field: Tensor, matrix: Sequence[int], body: np.ndarray) -> np.ndarray:
@@ -42,20 +40,3 @@ def inverse_errors(field: Tensor, matrix: Sequence[int], body: np.ndarray) -> np
         inverse = invert_fields(field, points=(voxel / sizes).reshape(as_grid)).reshape_as(voxel)
         round_trip += (1 - (landed - voxel).abs()).prod(0) * inverse * sizes
     return round_trip.norm(dim=0).cpu().numpy()
-
-
-def ventilation(
-    fields: tuple[Tensor, Tensor], images: tuple[np.ndarray, np.ndarray], sigma: Sequence[float]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The Jacobian and the specific ventilation, from the breathed-out and breathed-in frames.
-
-    Both lie on the breathed-out image. The first is the ratio of volumes, above 1 where tissue
-    expands. The second is the signal that it loses, as a share of what is left, after smoothing by
-    `sigma` voxels; where signal is conserved it equals the first minus 1.
-    """
-    matrix = images[0].shape
-    onward = compose_fields(invert_fields(fields[1]), fields[0])
-    jacobian = resize_linear(jacobian_determinant(onward), matrix)[0].cpu().numpy()
-    returned = warp(torch.from_numpy(images[1])[None].to(onward.device), onward)[0].cpu().numpy()
-    before, after = (ndimage.gaussian_filter(image, sigma) for image in (images[0], returned))
-    return jacobian, (before - after) / np.maximum(after, 0.01 * after.max() or 1)

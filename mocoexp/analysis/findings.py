@@ -3,45 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import numpy as np
 import torch
 
-from mocoexp.analysis import latents, measures, rhythms
-from mocoexp.analysis.regions import (
-    parse_regions,
-)
-from mocoexp.analysis.series import MovieFrames
+from mocoexp.analysis import latents
+from mocoexp.analysis.extras.measuring import check_extras, measure_extras
+from mocoexp.analysis.gathering.series import MovieFrames
+from mocoexp.analysis.gathering.study import Notebook, Study
+from mocoexp.analysis.lungs.measuring import measure_lungs
+from mocoexp.analysis.masks import read_mask
+from mocoexp.analysis.measures import basics, rhythms
+from mocoexp.analysis.options import Options
+from mocoexp.analysis.regions import parse_regions
 from mocoexp.analysis.store import Findings
-from mocoexp.analysis.study import Study
+from mocoexp.constraints import ArgumentsOf, check_arguments
 from mocoexp.data.geometry import Geometry
 from mocoexp.data.scan import Truth
-from mocoexp.errors import InputError
 from mocoexp.models.movie import Movie
+from mocoexp.prepare.acquisition import Acquisition
 
 
-def check_settings(
-    geometry: Geometry,
-    regions: Mapping[str, Any] | None = None,
-    frame: int | None = None,
-    heart_band_hz: Sequence[float] = (0.7, 2.5),
-    heart_pass_hz: float = 0.05,
-) -> None:
-    """Refuse bad keys of conf/analysis. Call it before a fit, so that a slip costs no time."""
-    parse_regions(regions, len(geometry.matrix))
-    if frame is not None and not (isinstance(frame, Integral) and 0 <= frame < geometry.n_frames):
-        raise InputError(
-            f"analysis.frame is {frame!r}. Give 0 to {geometry.n_frames - 1}, or null."
-        )
-    band = list(heart_band_hz) if isinstance(heart_band_hz, Sequence) else []
-    if len(band) != 2 or not all(isinstance(hz, Real) for hz in band) or not 0 < band[0] < band[1]:
-        raise InputError(
-            f"analysis.heart_band_hz is {heart_band_hz}. Give a band such as [0.7,2.5]."
-        )
-    if not (isinstance(heart_pass_hz, Real) and heart_pass_hz > 0):
-        raise InputError(f"analysis.heart_pass_hz is {heart_pass_hz!r}. Give a width above 0.")
+def check_settings(geometry: Geometry, **keys: Annotated[Any, ArgumentsOf(Options)]) -> Options:
+    """The keys of conf/analysis, checked. Call it before a fit, so that a slip costs no time."""
+    check_arguments(Options, keys, "analysis")
+    options = Options(**keys)
+    options.check(geometry)
+    check_extras(options, geometry)
+    if options.lungs.mask is not None:
+        read_mask(options.lungs.mask, geometry, "analysis.lungs.mask")
+    return options
 
 
 @torch.no_grad()
@@ -55,23 +48,56 @@ def analyse(
     frame: int | None = None,
     heart_band_hz: Sequence[float] = (0.7, 2.5),
     heart_pass_hz: float = 0.05,
+    ecg_s: np.ndarray | None = None,
+    data: Acquisition | None = None,
+    half_fits: Sequence[Movie] = (),
+    folder: str | Path | None = None,
+    **keys: Any,
 ) -> Findings:
     """Measure a finished movie; docs/analysis.md defines each figure.
 
-    belt: (readouts,) breathing trace. The other keys are those of conf/analysis.
-    What the scan cannot give is left out, with a line in the log and in the notes.
+    belt, ecg_s: (readouts,) traces, as in `Scan`.
+    data: the readouts that the movie was fitted to, which show the lung's dimming best.
+    half_fits: the fits to two halves of those, for error bars.
+    folder: where to write tables and volumes; None writes none.
+    The other keys are those of conf/analysis. What the scan cannot give is left out, with a line
+    in the log and in the notes.
     """
-    check_settings(geometry, regions, frame, heart_band_hz, heart_pass_hz)
-    study = Study(MovieFrames(movie, geometry), truth, parse_regions(regions, len(geometry.matrix)))
-    measures.measure_accuracy(study)
+    keys |= {"heart_band_hz": heart_band_hz, "heart_pass_hz": heart_pass_hz}
+    options = check_settings(geometry, regions=regions, frame=frame, **keys)
+    series, boxes = MovieFrames(movie, geometry), parse_regions(regions, len(geometry.matrix))
+    study = Study(series, truth, boxes, None if folder is None else Path(folder))
+    for name, trace in (("belt", belt), ("ecg_s", ecg_s)):
+        if trace is not None and np.isfinite(trace).all() and np.ptp(trace) > 0:
+            study.found.traces[name] = np.asarray(trace, np.float32)
+    basics.measure_accuracy(study)
     breathing = rhythms.measure_breathing(study, belt)
     rhythms.measure_heartbeat(study, breathing, (heart_band_hz[0], heart_band_hz[1]), heart_pass_hz)
     # Where the true breath is known it picks the frames, so that every method shows the same.
     depth = breathing if study.true_breathing is None else study.true_breathing
     if frame is None:
         frame = 0 if depth is None else int(np.argmax(depth <= np.percentile(depth, 20)))
-    measures.measure_still_image(study, frame)
-    measures.measure_uptake(study, frame)
-    measures.measure_fields(study, frame, None if depth is None else int(depth.argmax()))
+    study.found.frame = frame = int(frame)
+    basics.measure_still_image(study, frame)
+    basics.measure_uptake(study, frame)
+    basics.measure_fields(study)
+    measure_lungs(study, options.lungs, frame, None if depth is None else int(depth.argmax()), data)
     latents.measure_latents(study)
+    measure_extras(study, options, half_fits)
     return study.found
+
+
+@torch.no_grad()
+def analyse_further(
+    earlier: Findings,
+    movie: Movie,
+    geometry: Geometry,
+    half_fits: Sequence[Movie] = (),
+    folder: str | Path | None = None,
+    **keys: Any,
+) -> Findings:
+    """Only what the keys `follow`, `cycles` and `views` and the `half_fits` add to an analysis."""
+    found = Findings(frame_s=earlier.frame_s, traces=earlier.traces, frame=earlier.frame)
+    book = Notebook(MovieFrames(movie, geometry), found, None if folder is None else Path(folder))
+    measure_extras(book, check_settings(geometry, **keys), half_fits)
+    return found

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from mocoexp.analysis import signals
-from mocoexp.analysis.study import Study
+from mocoexp.analysis.gathering.study import Study
 from mocoexp.errors import InputError
 from mocoexp.models.generator import GeneratedFields
 from mocoexp.models.movie import Movie

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,9 @@ BREATHING_BAND_HZ = (0.08, 0.7)
 # How many times its band's median power a rhythm has. Noise alone seldom reaches 12.
 LEAST_PROMINENCE = 16
 DIP_HZ = 0.2
+VALUES_AT_ONCE = 2**19
+# A breath rises by at least this share of the signal's usual range.
+LEAST_BREATH = 0.25
 
 
 def correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -48,6 +52,22 @@ def window_shift(windows: np.ndarray) -> np.ndarray:
     return np.array([shifts[correlation(shifted, window.ravel()).argmax()] for window in windows])
 
 
+def breath_turns(depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices at which breaths start, and those at which they are fullest, in turn."""
+    least = LEAST_BREATH * np.ptp(np.percentile(depth, (5, 95)))
+    if not least > 0:
+        return np.zeros(0, int), np.zeros(0, int)
+    found = signal.find_peaks(depth, prominence=least)[0]
+    # Two tops of exactly one height, as a binned method gives, are both prominent.
+    apart = [depth[a:b].min() <= depth[b] - least for a, b in itertools.pairwise(found)]
+    peaks = found[[True, *apart][: len(found)]]
+    edges = [0, *peaks, len(depth)] if len(peaks) else []
+    troughs = np.array([a + depth[a:b].argmin() for a, b in itertools.pairwise(edges)], int)
+    # At either end of the scan the lowest point may lie in mid breath.
+    is_whole = (troughs > 0) & (troughs < len(depth) - 1)
+    return troughs[is_whole | (depth[troughs] < np.percentile(depth, 5) + least / 2)], peaks
+
+
 def without_rigid(motion: np.ndarray, points: np.ndarray) -> np.ndarray:
     """(frames, D, N) displacements at (D, N) points, less each frame's shift and small rotation."""
     n_axes = len(points)
@@ -66,14 +86,19 @@ def without_rigid(motion: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def without(values: np.ndarray, regressors: np.ndarray) -> np.ndarray:
     """What is left of (N, ...) values after a least-squares fit of (count, N) regressors."""
-    return values - regressors.T @ (np.linalg.pinv(regressors.T) @ values)
+    kind = np.result_type(values, np.float32)
+    return values - regressors.T.astype(kind) @ (np.linalg.pinv(regressors.T).astype(kind) @ values)
 
 
 def principal_signal(series: np.ndarray) -> np.ndarray:
     """The strongest common time course of (frames, ...) values, as large as in those it moves."""
     flat = series.reshape(len(series), -1)
     flat = flat - flat.mean(0)
-    course = np.linalg.eigh(flat @ flat.T)[1][:, -1]
+    if len(flat) <= flat.shape[1]:
+        course = np.linalg.eigh(flat @ flat.T)[1][:, -1]
+    else:
+        course = flat @ np.linalg.eigh(flat.T @ flat)[1][:, -1]
+        course /= np.linalg.norm(course) or 1
     loads = course @ flat
     return course * np.percentile(np.abs(loads), 99) * np.sign(loads[np.abs(loads).argmax()])
 
@@ -124,9 +149,11 @@ def find_rhythm(
 ) -> Rhythm | None:
     """The rate in a band at which some of (frames, N) series swing; None if none stands out."""
     series = without_jumps(series)
-    frequencies, transform = spectrum(series, frame_s, padding=4)
+    frequencies = spectrum(series[:, 0], frame_s, padding=4)[0]
+    parts = np.array_split(series, -(-series.size // VALUES_AT_ONCE), axis=1)
+    parts = [part for part in parts if part.size]
     # A sum would drown the few series that beat in the noise of all the others.
-    power = np.abs(transform).max(1) ** 2
+    power = np.max([np.abs(spectrum(part, frame_s, 4)[1]).max(1) for part in parts], 0) ** 2
     in_band = (frequencies >= band_hz[0]) & (frequencies <= band_hz[1])
     if not in_band.any():
         return None
@@ -136,10 +163,11 @@ def find_rhythm(
     stands_out = in_band & (power > LEAST_PROMINENCE * np.median(power[in_band]))
     stands_out &= (power > 4 * dips) & (power == ndimage.maximum_filter1d(power, width))
     peak = int((power * stands_out).argmax())
-    amplitudes = np.abs(transform[peak])
-    if not stands_out[peak] or amplitudes.max() < least_amplitude:
+    if not stands_out[peak] or power[peak] < least_amplitude**2:
         return None
-    pattern = (transform[peak] / transform[peak, amplitudes.argmax()]).real
+    at_peak = np.concatenate([spectrum(part, frame_s, 4)[1][peak].copy() for part in parts])
+    amplitudes = np.abs(at_peak)
+    pattern = (at_peak / at_peak[amplitudes.argmax()]).real
     course = series @ pattern / (pattern @ pattern)
     near = (frequencies[peak] - frequencies[2], frequencies[peak] + frequencies[2])
     rate_hz = peak_rate(course, frame_s, near)

@@ -10,13 +10,14 @@ from typing import Any, ClassVar
 import h5py
 import numpy as np
 
-from mocoexp.analysis.views import to_colour, to_grey
+from mocoexp.analysis.drawing import draw_loops, draw_map, film_strip
+from mocoexp.analysis.views import to_grey
 from mocoexp.data.atomic import atomic_path
 from mocoexp.data.writers.hdf5 import create_hdf5
 from mocoexp.errors import InputError
 
 FORMAT = "mocoexp analysis"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -49,9 +50,18 @@ class Findings:
     """metrics: finite numbers by name.
 
     curves: title to label to values. `abscissae` has each title's axis: its name and its values.
-    pictures: title to a 2D array. `scales` has the (centre, span) of those that are signed maps.
+    pictures: title to a 2D array, or to (H, W, 3) uint8 colours. Of those that are maps, `scales`
+        has the (centre, span) of the colours, `units` what the colour bar says, and `backdrops`
+        the (2, H, W) anatomy behind the map and the map's opacity.
+    animations: title to (T, H, W) or (T, H, W, 3) uint8 pictures, and the s that each is shown.
+    loops: title to the labels of two axes, and (2, N) curves by label.
+    captions: title to what a reader must know of a picture, an animation or a loop.
+    traces: the scan's "belt" and "ecg_s" for each readout, the run's "breath" and "beat" for each
+        frame, and the heart's centre "heart_mm", where there are such.
+        Later measurements start from them.
     previews: of the "run", and of the "truth" where that is known.
-    notes: what could not be measured, and why.
+    frame: the one that image measures were taken in.
+    notes: what could not be measured, and why; and how far to trust what was.
     """
 
     metrics: dict[str, float] = field(default_factory=dict)
@@ -62,6 +72,13 @@ class Findings:
     previews: dict[str, Preview] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     frame_s: float | None = None
+    units: dict[str, str] = field(default_factory=dict)
+    backdrops: dict[str, np.ndarray] = field(default_factory=dict)
+    animations: dict[str, tuple[np.ndarray, float]] = field(default_factory=dict)
+    loops: dict[str, tuple[tuple[str, str], dict[str, np.ndarray]]] = field(default_factory=dict)
+    captions: dict[str, str] = field(default_factory=dict)
+    traces: dict[str, np.ndarray] = field(default_factory=dict)
+    frame: int | None = None
 
     def save(self, path: str | Path) -> None:
         with atomic_path(path) as temporary, create_hdf5(temporary) as file:
@@ -99,13 +116,40 @@ class Findings:
             name: Preview(entry["frames"], entry["white"], [Stack(**s) for s in entry["stacks"]])
             for name, entry in stored.items()
         }
+        if version == 1:
+            found._recover_traces()
         return found
 
-    def rendered_pictures(self) -> dict[str, np.ndarray]:
-        """Each picture as uint8, grey (H, W) or colour (H, W, 3)."""
-        return {
-            title: to_colour(picture, *self.scales[title])
-            if title in self.scales
-            else to_grey(picture)
-            for title, picture in self.pictures.items()
-        }
+    def _recover_traces(self) -> None:
+        """The first format has the frame and the run's rhythms only in its pictures and curves."""
+        for title, lines in self.curves.items():
+            for start, name in (("Breathing, ", "breath"), ("Heartbeat, ", "beat")):
+                if title.startswith(start):
+                    self.traces[name] = next(iter(lines.values()))
+        frames = (title.removeprefix("Frame ") for title in self.pictures)
+        self.frame = next((int(number) for number in frames if number.isdigit()), None)
+
+    def update(self, later: Findings) -> None:
+        """Take in further findings, which replace those of the same title."""
+        for name, part in vars(later).items():
+            if isinstance(part, dict):
+                getattr(self, name).update(part)
+        self.notes = list(dict.fromkeys(self.notes + later.notes))
+
+    def rendered_pictures(self, strips: bool = True) -> dict[str, np.ndarray]:
+        """Each picture and loop as uint8, grey (H, W) or colour (H, W, 3).
+
+        strips: add each animation too, as a few of its pictures side by side.
+        """
+        pixels = {title: self._rendered(title) for title in self.pictures}
+        pixels |= {title: draw_loops(*loops) for title, loops in self.loops.items()}
+        if strips:
+            pixels |= {title: film_strip(frames) for title, (frames, _) in self.animations.items()}
+        return pixels
+
+    def _rendered(self, title: str) -> np.ndarray:
+        picture = self.pictures[title]
+        if title in self.scales:
+            unit, backdrop = self.units.get(title), self.backdrops.get(title)
+            return draw_map(picture, self.scales[title], unit, backdrop)
+        return picture if picture.ndim == 3 else to_grey(picture)

@@ -11,7 +11,7 @@ import jinja2
 import numpy as np
 from PIL import Image
 
-from mocoexp.analysis.store import Stack
+from mocoexp.analysis.store import Findings, Stack
 from mocoexp.data.atomic import atomic_path
 from mocoexp.report.charts import analysis_charts, loss_curves, sweep_charts
 from mocoexp.report.comparison import Comparison
@@ -20,6 +20,7 @@ from mocoexp.report.runs import warnings_of
 from mocoexp.report.scenes import Panel, Scene
 
 JPEG_BLOCK = 8
+SHORTEST_DELAY_MS = 20
 # Arrows are whole bytes, in these parts of a slice's side.
 ARROW_STEPS = 1000
 
@@ -84,19 +85,11 @@ def _scene(scene: Scene) -> dict[str, Any]:
 def _panel(panel: Panel) -> dict[str, Any]:
     analysis = None
     if panel.found is not None and panel.run is not None:
-        pictures = panel.found.rendered_pictures()
         analysis = {
             "charts": analysis_charts(panel.found),
-            "pictures": [
-                {
-                    "title": title,
-                    "source": _data_uri(pixels),
-                    "scale": panel.found.scales.get(title),
-                }
-                for title, pixels in pictures.items()
-            ],
+            "pictures": _pictures(panel.found),
             "figures": [(key, Metric(key).show(value)) for key, value in panel.run.metrics.items()],
-            "notes": panel.found.notes,
+            "notes": [n for n in panel.found.notes if n not in panel.found.captions.values()],
         }
     return {
         "title": panel.title,
@@ -105,6 +98,21 @@ def _panel(panel: Panel) -> dict[str, Any]:
         "stacks": [_stack(stack) for stack in panel.preview.stacks],
         "analysis": analysis,
     }
+
+
+def _pictures(found: Findings) -> list[dict[str, Any]]:
+    sources = {title: _data_uri(x) for title, x in found.rendered_pictures(strips=False).items()}
+    sources |= {title: _animation_uri(*film) for title, film in found.animations.items()}
+    return [
+        {
+            "title": title,
+            "source": source,
+            "caption": found.captions.get(title, ""),
+            # A map with a unit has its colour bar drawn in.
+            "scale": None if title in found.units else found.scales.get(title),
+        }
+        for title, source in sources.items()
+    ]
 
 
 def _stack(stack: Stack) -> dict[str, Any]:
@@ -125,3 +133,10 @@ def _data_uri(pixels: np.ndarray) -> str:
     buffer = io.BytesIO()
     Image.fromarray(pixels).save(buffer, "JPEG", quality=95, optimize=True)
     return f"data:image/jpeg;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def _animation_uri(pictures: np.ndarray, shown_s: float) -> str:
+    first, *rest = map(Image.fromarray, pictures)
+    buffer, delay_ms = io.BytesIO(), max(SHORTEST_DELAY_MS, round(1000 * shown_s))
+    first.save(buffer, "WEBP", save_all=True, append_images=rest, duration=delay_ms, quality=90)
+    return f"data:image/webp;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from mocoexp.analysis import quality
+from mocoexp.analysis.gathering import quality
 
 
 def test_apparent_snr_and_contrast():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
+from mocoexp.analysis.gathering.series import MovieFrames
 from mocoexp.analysis.regions import find_diaphragm, parse_regions, place
-from mocoexp.analysis.series import MovieFrames
 from mocoexp.data.geometry import Geometry
 from mocoexp.data.phantom.simulate import make_phantom
 from mocoexp.errors import InputError

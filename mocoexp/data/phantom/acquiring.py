@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import finufft
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,6 +14,7 @@ from torch import Tensor
 from mocoexp.data.phantom.flaws import Flaws, arm_points
 from mocoexp.data.phantom.scanner import coil_maps, make_trajectory, sampled_reach
 from mocoexp.operators.grids import positions, resize_fourier
+from mocoexp.operators.sense.reference import ReferenceNufft
 
 DEFAULT_FRAME_S = 0.5
 # K-space comes from a finer grid than any method's output.
@@ -92,8 +92,7 @@ class Scanner:
         maps, at_arms = maps.split([points.shape[1], arms.shape[1]], 1)
         # The scale of a unitary Fourier transform on `matrix`.
         maps = maps * flaws.object_phase(points) * (math.sqrt(math.prod(matrix)) / math.prod(fine))
-        plan = finufft.Plan(2, fine, n_coils, 1e-4, -1, "complex64", upsampfac=1.25, nthreads=1)
-        radians = (trajectory * (2 * np.pi / np.array(fine))).astype(np.float32)
+        nufft = ReferenceNufft(fine, n_coils)
 
         n_readouts, n_samples, n_axes = trajectory.shape
         per_frame = n_readouts // n_frames
@@ -103,8 +102,8 @@ class Scanner:
         for start in range(0, n_readouts, readouts_per_step):
             stop = min(start + readouts_per_step, n_readouts)
             image = image_at(points, (start + stop) / 2 * self.tr_s)
-            plan.setpts(*np.ascontiguousarray(radians[start:stop].reshape(-1, n_axes).T))
-            samples = plan.execute((maps * image).reshape(n_coils, *fine).numpy())
+            nufft.locate(trajectory[start:stop].reshape(-1, n_axes))
+            samples = nufft.forward((maps * image).reshape(n_coils, *fine).numpy())
             kspace[:, start:stop] = samples.reshape(n_coils, -1, n_samples)
             for frame in range(start // per_frame, min(math.ceil(stop / per_frame), n_frames)):
                 frame_stop = (frame + 1) * per_frame

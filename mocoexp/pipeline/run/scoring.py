@@ -9,11 +9,13 @@ from pathlib import Path
 import torch
 
 from mocoexp.analysis.findings import analyse
-from mocoexp.analysis.heldout import heldout_error
+from mocoexp.analysis.heldout import score_heldout
+from mocoexp.analysis.masks import MEASUREMENTS
 from mocoexp.analysis.store import Findings
 from mocoexp.data.scan import Truth
 from mocoexp.models.result import Result
 from mocoexp.pipeline.config.settings import Settings
+from mocoexp.pipeline.run.halves import half_fits
 from mocoexp.prepare.acquisition import Acquisition
 
 log = logging.getLogger(__name__)
@@ -29,14 +31,26 @@ def score(
 ) -> tuple[dict[str, float], Findings]:
     """Write analysis.h5. Returns the finite metrics, and all that the analysis found."""
     log.info("Scoring the result")
-    metrics = {}
+    metrics: dict[str, float] = {}
     if settings["dataset"].get("holdout"):
         data.to(device)
-        metrics["heldout_error"] = heldout_error(result.movie.to(device), data)
+        scores = score_heldout(result.movie.to(device), data)
+        scores.save(folder)
+        metrics |= scores.metrics()
         result.movie.cpu()
         data.to(torch.device("cpu"))
-    belt = None if data.belt is None else data.belt.cpu().numpy()
-    findings = analyse(result.movie, result.geometry, truth, belt, **settings["analysis"])
+    belt, ecg_s = (None if x is None else x.cpu().numpy() for x in (data.belt, data.ecg_s))
+    findings = analyse(
+        result.movie,
+        result.geometry,
+        truth,
+        belt,
+        ecg_s=ecg_s,
+        data=data.to(torch.device("cpu")),
+        half_fits=half_fits(settings, folder),
+        folder=folder / MEASUREMENTS,
+        **settings["analysis"],
+    )
     findings.pictures |= getattr(data, "pictures", {})
     findings.save(folder / "analysis.h5")
     metrics |= findings.metrics

@@ -34,9 +34,9 @@ function showAnalysis({ figures, charts, pictures, notes }) {
   byId("figures").replaceChildren(
     ...figures.map(([name, value]) => make("div", {}, make("dt", {}, name), make("dd", {}, value))));
   byId("analysis-charts").replaceChildren(...charts.map((spec) => chart(spec)));
-  byId("analysis-pictures").replaceChildren(...pictures.map(({ title, source, scale }) => {
+  byId("analysis-pictures").replaceChildren(...pictures.map(({ title, source, caption, scale }) => {
     const note = scale && `blue ${brief(scale[0] - scale[1])}, red ${brief(scale[0] + scale[1])}`;
-    return card(title, note, make("img", { src: source, alt: title }));
+    return card(title, note, make("img", { src: source, alt: title }), make("p", { class: "note" }, caption));
   }));
   byId("analysis-notes").textContent = notes.join(" ");
 }

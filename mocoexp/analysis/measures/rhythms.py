@@ -10,9 +10,9 @@ import numpy as np
 from scipy import ndimage
 
 from mocoexp.analysis import signals, views
+from mocoexp.analysis.gathering.series import MovieFrames, Traces
+from mocoexp.analysis.gathering.study import Study
 from mocoexp.analysis.regions import Box, Diaphragm
-from mocoexp.analysis.series import MovieFrames, Traces
-from mocoexp.analysis.study import Study
 
 MIN_FRAMES = 4
 MIN_BEATS = 4
@@ -23,6 +23,7 @@ LEAST_BEAT_VOXELS = 0.04
 LEAST_BEAT_SHARE = 0.025
 # The heart's window, as a share of each side of the field of view.
 HEART_WINDOW = 0.3
+RATE_WANDER = 0.3
 
 
 def measure_breathing(study: Study, belt: np.ndarray | None) -> np.ndarray | None:
@@ -34,6 +35,7 @@ def measure_breathing(study: Study, belt: np.ndarray | None) -> np.ndarray | Non
         study.skip("breathing signal", "there are too few frames" if few else "no motion is seen")
         return None
     best = next(iter(found.values()))
+    study.found.traces["breath"] = best
     curves = {f"from the {source}": values for source, values in found.items()}
     compared = {"": best}
     if "images" in found:
@@ -71,6 +73,10 @@ def measure_heartbeat(
     study: Study, breathing: np.ndarray | None, band_hz: tuple[float, float], pass_hz: float
 ) -> None:
     frame_s = study.geometry.frame_s
+    if box := study.boxes.get("heart"):
+        middle = np.array([(side.start + side.stop - 1) / 2 for side in box])
+        offset = middle - np.array(study.geometry.matrix) // 2
+        study.found.traces["heart_mm"] = offset * study.series.spacing
     if frame_s is None:
         return study.skip("heart rate", "the frame time is unknown; give dataset.tr_s")
     duration_s, longest_s = frame_s * study.series.n_frames, 0.5 / band_hz[1]
@@ -96,6 +102,9 @@ def measure_heartbeat(
         )
         for source, beat in found.items()
     }
+    # A heart's rate wanders, and its phase needs a wider band than its plot.
+    wide = (rate_hz * (1 - RATE_WANDER), rate_hz * (1 + RATE_WANDER))
+    study.found.traces["beat"] = signals.band_pass(next(iter(courses.values())), frame_s, wide)
     return study.plot("Heartbeat, band-passed", beats)
 
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from mocoexp.analysis.accuracy import TruthComparison, to_template
-from mocoexp.analysis.preview import PreviewRecorder
-from mocoexp.analysis.quality import NOT_TISSUE, Flicker
+from mocoexp.analysis.gathering.preview import PreviewRecorder
+from mocoexp.analysis.gathering.quality import NOT_TISSUE, Flicker
 from mocoexp.analysis.regions import Box, Diaphragm, body_mask, pool
 from mocoexp.analysis.views import white_level
 from mocoexp.data.geometry import Geometry
@@ -26,6 +26,10 @@ SURVEY_SIDE = 48
 HALF_BREATH_S = 1.5
 THUMBNAIL_SIDE = 16
 N_PROBES = 1500
+# Beyond this many frames, what is kept of each gets coarser, so that it takes no more in all.
+FRAMES_IN_FULL = 500
+# A binned method's state changes from readout to readout; so many instants stand for a frame.
+BINNED_INSTANTS = 4
 GOLDEN_STEP = (math.sqrt(5) - 1) / 2
 
 
@@ -41,6 +45,12 @@ class MovieFrames:
         control = movie.motion.grid if movie.motion else geometry.matrix
         sizes = zip(geometry.matrix, control, strict=True)
         self.field_grid = tuple(min(n, max(m, 96)) for n, m in sizes)
+        self.n_instants = movie.steps_per_frame if movie.schedule is None else BINNED_INSTANTS
+
+    def instants(self) -> Tensor:
+        """(frames x n_instants,): every time that the movie resolves, in frames."""
+        steps = torch.arange(self.n_frames * self.n_instants, device=self.movie.device)
+        return (steps + 0.5) / self.n_instants
 
     def magnitude(self, frame: int) -> np.ndarray:
         image = self.movie.frame(frame, self.geometry.matrix, self.geometry.reach)
@@ -133,10 +143,12 @@ def gather(
     """Stream every frame once."""
     matrix = series.geometry.matrix
     inside = np.flatnonzero(body)
-    chosen = np.random.default_rng(0).choice(inside, min(N_PROBES, len(inside)), replace=False)
+    thrift = np.clip(FRAMES_IN_FULL / series.n_frames, 0.2, 1)
+    n_probes = min(round(N_PROBES * thrift), len(inside))
+    chosen = np.random.default_rng(0).choice(inside, n_probes, replace=False)
     probes = np.array(np.unravel_index(np.sort(chosen), matrix))
     traces = Traces(Flicker(body), PreviewRecorder(series.geometry), probes)
-    thumbnail = [min(n, THUMBNAIL_SIDE) for n in matrix]
+    thumbnail = [min(n, round(THUMBNAIL_SIDE * thrift ** (1 / 3))) for n in matrix]
 
     for frame in range(series.n_frames):
         magnitude, displacement = series.magnitude(frame), None
@@ -156,7 +168,8 @@ def gather(
             traces.folded_shares.append(float((jacobian <= 0).sum()) / jacobian.numel())
             displacement = resize_linear(fields, matrix)[0].cpu().numpy()
             displacement *= np.array(matrix, np.float32).reshape(-1, *[1] * len(matrix))
-            traces.motion.append(-displacement[(slice(None), *probes)] * series.spacing[:, None])
+            moved = -displacement[(slice(None), *probes)] * series.spacing[:, None]
+            traces.motion.append(moved.astype(np.float32))
             if tracks is not None:
                 traces.mapped_tracks.append(to_template(tracks[frame], displacement))
         traces.preview.add(frame, magnitude, displacement)

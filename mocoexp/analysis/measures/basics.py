@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from mocoexp.analysis import deformation, quality, views
+from mocoexp.analysis import deformation, views
 from mocoexp.analysis.accuracy import wander_mm
-from mocoexp.analysis.preview import PreviewRecorder
-from mocoexp.analysis.regions import (
-    pool,
-)
-from mocoexp.analysis.study import Study
+from mocoexp.analysis.gathering import quality
+from mocoexp.analysis.gathering.preview import PreviewRecorder
+from mocoexp.analysis.gathering.study import Study
+from mocoexp.analysis.regions import pool
+from mocoexp.models.schedule import kept_frames
 
 N_SSIM_FRAMES = 10
-VENTILATION_SMOOTHING_MM = 4.0
 
 
 def measure_accuracy(study: Study) -> None:
@@ -25,6 +24,11 @@ def measure_accuracy(study: Study) -> None:
     ssim = accuracy.ssim((t, series.magnitude(t)) for t in series.spread(N_SSIM_FRAMES))
     by_frame = accuracy.frame_psnr_db()
     study.record(psnr_db=accuracy.psnr_db(), worst_frame_psnr_db=by_frame.min(), ssim=ssim)
+    if (schedule := series.movie.schedule) is not None and not (schedule >= 0).all():
+        is_kept = kept_frames(schedule).cpu().numpy()
+        study.record(kept_frames_share=is_kept.mean())
+        if is_kept.any():
+            study.record(kept_psnr_db=-10 * np.log10(np.mean(10 ** (-by_frame[is_kept] / 10))))
     study.plot("PSNR, dB", {"each frame": by_frame})
     recorder = PreviewRecorder(study.geometry)
     for frame in recorder.frames:
@@ -77,7 +81,7 @@ def measure_uptake(study: Study, frame: int) -> None:
         study.plot("Uptake", means)
 
 
-def measure_fields(study: Study, breathed_out: int, breathed_in: int | None) -> None:
+def measure_fields(study: Study) -> None:
     series, traces, motion = study.series, study.traces, study.series.movie.motion
     if motion is None:
         return
@@ -94,30 +98,6 @@ def measure_fields(study: Study, breathed_out: int, breathed_in: int | None) -> 
     if errors := [error for error in errors if error.size]:
         study.record(inverse_error_voxels=max(error.mean() for error in errors))
         study.record(inverse_error_max_voxels=max(error.max() for error in errors))
-    if breathed_in is None or breathed_in == breathed_out:
-        return study.skip("ventilation", "no breath was found")
-    sigma = (
-        np.maximum(VENTILATION_SMOOTHING_MM / series.spacing, 1)
-        if study.geometry.voxel_mm
-        else series.spacing
-    )
-    jacobian, specific = deformation.ventilation(
-        (series.field(breathed_out), series.field(breathed_in)),
-        (series.magnitude(breathed_out), series.magnitude(breathed_in)),
-        sigma.tolist(),
-    )
-    for title, values, centre in (
-        ("Jacobian ventilation", jacobian, 1),
-        ("Specific ventilation", specific, 0),
-    ):
-        change = np.where(study.body, values - centre, 0)
-        study.found.pictures[title] = centre + views.montage(change, study.geometry)
-        study.found.scales[title] = (centre, 0.4)
-    if lung := study.boxes.get("lung"):
-        study.record(
-            lung_jacobian=jacobian[lung].mean(), lung_specific_ventilation=specific[lung].mean()
-        )
-    return None
 
 
 def _outlined(study: Study, image: np.ndarray) -> np.ndarray:

@@ -1,0 +1,114 @@
+"""The measurements that a user asked for. They need only a result and its earlier findings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mocoexp.analysis import views
+from mocoexp.analysis.extras.cycles import mean_cycle
+from mocoexp.analysis.extras.following import locate, measure_target
+from mocoexp.analysis.extras.halves import measure_halves
+from mocoexp.analysis.extras.oblique import Slices
+from mocoexp.analysis.gathering.series import MovieFrames
+from mocoexp.analysis.gathering.study import Notebook
+from mocoexp.analysis.masks import write_volumes
+from mocoexp.analysis.options import Cycle, Options, View
+from mocoexp.data.geometry import Geometry
+from mocoexp.errors import InputError
+from mocoexp.models.movie import Movie
+
+N_SHOWN_FRAMES = 60
+SLICE_PIXELS = 160
+N_COLUMNS = 4
+
+
+def check_extras(options: Options, geometry: Geometry) -> None:
+    """Refuse points, masks and views that do not lie in the image."""
+    for name, target in options.follow.items():
+        locate(name, target, geometry)
+    for name, view in options.views.items():
+        Slices(name, view, geometry, None)
+
+
+def measure_extras(book: Notebook, options: Options, halves: Sequence[Movie] = ()) -> None:
+    frame = book.found.frame or 0
+    for name, target in options.follow.items():
+        measure_target(book, name, target, frame)
+    centre = book.found.traces.get("heart_mm")
+    stacks = {
+        name: Slices(name, view, book.geometry, centre) for name, view in options.views.items()
+    }
+    for name, stack in stacks.items():
+        title = f"View {name}"
+        _show_view(book, book.series, stack, title, f"view_{name}")
+        book.found.captions[title] = _describe(options.views[name], stack, centre is not None)
+    for cycle in dict.fromkeys(options.cycles):
+        _show_cycle(book, cycle, options.phases, stacks)
+    if halves:
+        measure_halves(book, halves, frame)
+
+
+def _show_cycle(book: Notebook, cycle: Cycle, n_phases: int, stacks: Mapping[str, Slices]) -> None:
+    try:
+        mean = mean_cycle(book.series, cycle, n_phases, book.found.traces)
+    except InputError as error:
+        return book.skip(f"mean {cycle}", str(error), asked=True)
+    title, geometry = f"Mean {cycle}", mean.result.geometry
+    series = MovieFrames(mean.result.movie, geometry)
+    pictures = [views.montage(series.magnitude(t), geometry) for t in range(n_phases)]
+    book.animate(title, views.to_grey(np.stack(pictures)), geometry.frame_s)
+    book.found.captions[title] = mean.caption
+    if book.folder is not None:
+        mean.result.save(book.folder / f"mean_{cycle}.h5")
+        volumes = map(series.magnitude, range(n_phases))
+        write_volumes(book.folder / f"mean_{cycle}.nii.gz", geometry, volumes)
+    for name, stack in stacks.items():
+        _show_view(book, series, stack, f"{title} in view {name}", f"mean_{cycle}_view_{name}")
+        book.found.captions[f"{title} in view {name}"] = mean.caption
+    return None
+
+
+def _show_view(book: Notebook, series: MovieFrames, stack: Slices, title: str, file: str) -> None:
+    pictures: list[np.ndarray] = []
+
+    def cuts(n_frames: int) -> Iterator[np.ndarray]:
+        for frame in range(n_frames):
+            cut = stack.cut(series.magnitude(frame))
+            if frame < N_SHOWN_FRAMES:
+                pictures.append(_tiled(cut))
+            yield cut
+
+    frame_s = series.geometry.frame_s
+    if book.folder is None:
+        list(cuts(min(series.n_frames, N_SHOWN_FRAMES)))
+    else:
+        geometry = replace(stack.geometry, n_frames=series.n_frames, frame_s=frame_s)
+        write_volumes(book.folder / f"{file}.nii.gz", geometry, cuts(series.n_frames))
+    book.animate(title, views.to_grey(np.stack(pictures)), frame_s)
+
+
+def _tiled(cut: np.ndarray) -> np.ndarray:
+    """The slices of a (side, side, slices) stack, in reading order."""
+    n_columns = min(cut.shape[2], max(N_COLUMNS, round(cut.shape[2] ** 0.5)))
+    side = min(SLICE_PIXELS, N_COLUMNS * SLICE_PIXELS // n_columns)
+    tiles = [views.resample(one, (side, side)) for one in np.moveaxis(cut, 2, 0)]
+    tiles += [np.zeros_like(tiles[0])] * (-len(tiles) % n_columns)
+    return np.vstack([np.hstack(tiles[i : i + n_columns]) for i in range(0, len(tiles), n_columns)])
+
+
+def _describe(view: View, stack: Slices, knows_heart: bool) -> str:
+    assert stack.geometry.voxel_mm is not None
+    side_mm = stack.geometry.matrix[0] * stack.geometry.voxel_mm[0]
+    words = (
+        f"Each slice is {side_mm:.0f} mm wide"
+        + f", {view.gap:g} mm from the next" * (view.slices > 1)
+        + "."
+    )
+    if isinstance(view.plane, str) and view.apex is None:
+        words += " The angle is that of a typical heart: give `apex` for this one's."
+    if view.centre is None and not knows_heart:
+        words += " The centre is that of the image: give `centre`."
+    return words

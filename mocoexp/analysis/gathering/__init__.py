@@ -1,0 +1,1 @@
+"""The pass over a movie that gathers what the measures need."""

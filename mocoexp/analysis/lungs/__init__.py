@@ -1,0 +1,1 @@
+"""Lung volumes and maps of ventilation."""

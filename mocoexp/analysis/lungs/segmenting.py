@@ -1,0 +1,64 @@
+"""Finding the lungs: the large dark spaces that the body encloses."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from mocoexp.analysis.views import white_level
+
+# A lung is at least this share of the body, and of the larger lung.
+LEAST_OF_BODY = 0.02
+LEAST_OF_LARGEST = 0.15
+# Vessels up to this share of the field of view's longest side are lung; about 10 mm in an adult.
+VESSEL_WIDTH = 0.03
+LEAST_SIDE = 8
+# Lung is darker than this share of the way from its own signal to that of the tissue around it.
+# Half way would take in the ribs.
+LEVEL = 0.3
+
+
+def find_lungs(magnitude: np.ndarray) -> np.ndarray | None:
+    """The share of each voxel that is lung, its vessels included; None if there are no lungs."""
+    if min(magnitude.shape) < LEAST_SIDE or not magnitude.any():
+        return None
+    tissue = float(np.median(magnitude[magnitude > 0.2 * white_level(magnitude)]))
+    body = _enclosed(ndimage.maximum_filter(magnitude, 2) > 0.4 * tissue)
+    # The skin is as dark as the lung's edge, and is kept out.
+    interior = ndimage.binary_erosion(body, iterations=2, border_value=1)
+    dark, bright = 0.0, 0.8 * tissue
+    for level in (0.5, LEVEL, LEVEL):
+        lungs = _large_parts(interior & (magnitude < dark + level * (bright - dark)), body.sum())
+        if not lungs.any():
+            return None
+        beside = ndimage.binary_dilation(lungs)
+        around = ndimage.binary_dilation(beside) & ~beside
+        if not around.any():
+            return None
+        dark, bright = np.median(magnitude[lungs]), np.median(magnitude[around])
+    if bright < 1.5 * dark or bright == 0:
+        return None
+    steps = max(1, round(VESSEL_WIDTH * max(magnitude.shape) / 2))
+    lungs = ndimage.binary_fill_holes(lungs | ndimage.binary_closing(lungs, iterations=steps))
+    # A voxel on the edge is part lung, by how dark it is.
+    share = ((bright - magnitude) / (bright - dark)).clip(0, 1) * ndimage.binary_dilation(lungs)
+    share[ndimage.binary_erosion(lungs)] = 1
+    return share.astype(np.float32)
+
+
+def _enclosed(tissue: np.ndarray) -> np.ndarray:
+    """Tissue and all that it surrounds. In 3D one slice will do, as the airways lead outside."""
+    if tissue.ndim == 2:
+        return ndimage.binary_fill_holes(tissue)
+    cross = ndimage.generate_binary_structure(2, 1)
+    within_slices = [np.expand_dims(cross, axis) for axis in range(3)]
+    return np.any([ndimage.binary_fill_holes(tissue, plane) for plane in within_slices], 0)
+
+
+def _large_parts(dark: np.ndarray, body_voxels: int) -> np.ndarray:
+    """Without ribs and bowel gas, which are small, and at most thinly joined to the lungs."""
+    labels, _ = ndimage.label(ndimage.binary_opening(dark))
+    sizes = np.bincount(labels.ravel())
+    sizes[0] = 0
+    is_large = sizes > max(LEAST_OF_BODY * body_voxels, LEAST_OF_LARGEST * sizes.max())
+    return ndimage.binary_dilation(is_large[labels]) & dark

@@ -1,0 +1,1 @@
+"""What every run is measured for: its images, fields and rhythms."""
