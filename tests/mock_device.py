@@ -2,7 +2,8 @@
 
 Code sees tensors that are not on the CPU, so it takes the path that it would take on CUDA, and
 still gets true numbers. As on CUDA, mixing devices or calling .numpy() fails. Reads by the host,
-which would stall a GPU, are counted. What this cannot show is a missing or faulty CUDA kernel.
+which would stall a GPU, are counted, and so are the bytes that it holds. What
+this cannot show is a missing or faulty CUDA kernel.
 """
 
 import sys
@@ -11,6 +12,7 @@ from contextlib import contextmanager
 from unittest.mock import patch
 
 import torch
+from pytorch_lightning.accelerators import CPUAccelerator
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
@@ -26,6 +28,7 @@ class MockDevice(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.host_reads = []
+        self.held_bytes = self.peak_bytes = 0
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         # A mode turns lazy conjugation off, which operations such as pinv use within.
@@ -60,14 +63,31 @@ class MockDevice(TorchDispatchMode):
             self.host_reads += [place for place in places if "/mocoexp/" in place][:1]
         if leaves:
             return result
-        return tree_map(lambda x: _hide(x, on_device, twins), result)
+        return tree_map(lambda x: _hide(x, on_device, twins, self), result)
+
+
+class AnyDevice(CPUAccelerator):
+    """Lets Lightning fit on the mock device."""
+
+    def setup_device(self, device):
+        pass
+
+
+class _Allocation:
+    def __init__(self, mode, n_bytes):
+        self.mode, self.n_bytes = mode, n_bytes
+        mode.held_bytes += n_bytes
+        mode.peak_bytes = max(mode.peak_bytes, mode.held_bytes)
+
+    def __del__(self):
+        self.mode.held_bytes -= self.n_bytes
 
 
 def _keep(key):
     return torch._C._SetExcludeDispatchKeyGuard(key, False)
 
 
-def _hide(value, inputs, twins):
+def _hide(value, inputs, twins, mode):
     """The meta tensor for a result, sharing storage with an input if the result does."""
     if not isinstance(value, torch.Tensor):
         return value
@@ -81,7 +101,7 @@ def _hide(value, inputs, twins):
     storage = next((other for other in storages if other.hidden is hidden), None)
     if storage is None:
         storage = torch.UntypedStorage(hidden.nbytes(), device=DEVICE)
-        storage.hidden = hidden
+        storage.hidden, storage.allocation = hidden, _Allocation(mode, hidden.nbytes())
     return _on_storage(value, storage)
 
 

@@ -1,13 +1,13 @@
 """Operators and whole methods away from the CPU: on a mock device, and on CUDA if there is one."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 
 import h5py
 import pytest
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.accelerators import CPUAccelerator
 from pytorch_lightning.strategies import SingleDeviceStrategy
 
 from mocoexp.models.result import register_models
@@ -17,7 +17,7 @@ from mocoexp.operators.sense.plan import SensePlan
 from mocoexp.pipeline.config.composing import CONF, Composer, resolve
 from mocoexp.pipeline.run.plan import plan_steps
 from mocoexp.prepare.acquisition import Acquisition
-from tests.mock_device import DEVICE, mock_device
+from tests.mock_device import DEVICE, AnyDevice, mock_device
 
 DEVICES = [DEVICE, pytest.param(torch.device("cuda", 0), marks=pytest.mark.gpu)]
 METHODS = sorted(path.stem for path in (CONF / "method").glob("*.yaml"))
@@ -44,6 +44,14 @@ def test_the_mock_device_computes_and_objects_as_cuda_would():
         assert not mode.host_reads
         CoilMaps.from_dense(values.detach().view(1, 1, 2))
         assert "coil_maps.py" in mode.host_reads[0]
+
+
+def test_the_mock_device_counts_its_memory():
+    with mock_device() as mode:
+        kept = (torch.ones(100, device=DEVICE) + 1)[:10]
+        assert (mode.held_bytes, mode.peak_bytes) == (400, 800)
+        del kept
+        assert mode.held_bytes == 0
 
 
 @pytest.mark.parametrize("device", DEVICES, ids=str)
@@ -73,11 +81,6 @@ def test_sense_gives_what_it_gives_on_the_cpu(backend, matrix, device):
         for values, wanted in zip(found, expected, strict=True):
             assert values.device == device
             assert error(values, wanted) < 0.015
-
-
-class AnyDevice(CPUAccelerator):
-    def setup_device(self, device):
-        pass
 
 
 class ReadsInSteps(pl.Callback):
@@ -135,6 +138,25 @@ def test_every_method_gives_what_it_gives_on_the_cpu(method, device, small_folde
     assert error(found, expected) < 0.05
     for watcher in watchers:
         assert not watcher.lines, f"the host waits for the device at {sorted(watcher.lines)}"
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("device", DEVICES, ids=str)
+@pytest.mark.parametrize("method", ["imoco", "mocolor"])
+def test_large_images_stay_on_the_host(method, device, small_folder, monkeypatch):
+    steps = plan_steps(resolve(Composer().compose([f"method={method}", "effort=0.01"])))
+    steps = [
+        replace(x, node=x.node | {"steps_per_epoch": 1}) if "on_host" in x.node else x
+        for x in steps
+    ]
+    expected, places = fit_method(steps, small_folder, torch.device("cpu")), set()
+    watcher = pl.callbacks.LambdaCallback(
+        on_train_end=lambda _, stage: places.add(getattr(stage, "iterates", expected).device.type)
+    )
+    monkeypatch.setattr("mocoexp.stages.common.proximal.MOST_DEVICE_BYTES", 0)
+    with using(device):
+        found = fit_method(steps, small_folder, device, [watcher])
+    assert places == {"cpu"} and error(found, expected) < 0.05
 
 
 @pytest.fixture(scope="module")

@@ -12,3 +12,4 @@ weight_cap: 0.4  # density weights level off at this many cells of k-space; null
 cycle_spinning: true  # shift the images at random under the wavelets
 epochs: 7  # each takes steps_per_epoch steps
 steps_per_epoch: 5  # gradient steps in an epoch
+on_host: null  # true gives a GPU only the data term, to save its memory; null does so for large images

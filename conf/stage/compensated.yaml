@@ -9,3 +9,4 @@ epochs: 4  # each takes steps_per_epoch steps
 steps_per_epoch: 5  # gradient steps in an epoch
 solver: fista  # or primal_dual
 sweeps: 1  # passes over the penalties in each proximal step
+on_host: null  # true gives a GPU only the data term, to save its memory; null does so for large images

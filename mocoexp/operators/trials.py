@@ -37,6 +37,7 @@ def trials(device: torch.device) -> Iterator[Trial]:
     backends = ["one_fft", "per_coil"] * (device.type == "cpu")
     backends += ["torch_one_fft", "torch_per_coil"]
     backends += ["sigpy"] * (device.type == "cuda" and cupy_works(device))
+    cases: dict[str, tuple[float, Callable[..., _Case]]]
     cases = {f"SENSE, {name}": (INTERPOLATION, partial(_sense, name)) for name in backends}
     cases["SENSE, normal operator"] = INTERPOLATION, _normal
     for name, make in {

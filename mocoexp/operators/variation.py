@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from mocoexp.operators.differences import forward_differences, forward_differences_adjoint
 from mocoexp.operators.kernels.threads import follow_torch_threads
 from mocoexp.operators.kernels.variation import variation_and_gradient
 
+VALUES_AT_ONCE = 2**23
 _NO_EDGE = 1e30
 
 
@@ -32,10 +34,22 @@ def total_variation(values: Tensor, n_axes: int, rounding: float, edge: float = 
 
 
 def total_variation_torch(values: Tensor, rounding: float, edge: float) -> Tensor:
-    """`total_variation` of real (B, channels, *grid), in plain torch."""
-    squares = forward_differences(values, values.ndim - 2).square().sum((0, 2))
-    size = (squares + rounding**2).sqrt()
-    return (2 * size / (1 + (1 + size / edge).sqrt())).mean()
+    """`total_variation` of real (B, channels, *grid), in plain torch.
+
+    A large grid is taken in slabs, each of which is computed again for the backward pass.
+    """
+    n_planes = max(1, VALUES_AT_ONCE * values.shape[2] // values.numel())
+
+    def of_slab(first: int) -> Tensor:
+        slab = values[:, :, first : first + n_planes + 1]
+        squares = forward_differences(slab, values.ndim - 2).square().sum((0, 2))
+        size = (squares[:, :n_planes] + rounding**2).sqrt()
+        return (2 * size / (1 + (1 + size / edge).sqrt())).sum() / values[:, 0].numel()
+
+    if n_planes >= values.shape[2]:
+        return of_slab(0)
+    firsts = range(0, values.shape[2], n_planes)
+    return torch.stack([checkpoint(of_slab, x, use_reentrant=False) for x in firsts]).sum()
 
 
 @torch.no_grad()

@@ -13,10 +13,15 @@ from dataclasses import dataclass
 from mocoexp.operators.blocks import BlockLayout
 from mocoexp.operators.grids import scaled_matrix
 from mocoexp.operators.sense.backend import DENSE_MAPS_BYTES
+from mocoexp.operators.sense.plain import POINTS_AT_ONCE
+from mocoexp.operators.warping.plain import LOOKUPS_AT_ONCE
 from mocoexp.prepare.acquisition import GRIDDING_BYTES
 
 COMPLEX_BYTES = 8
-LOCATED_SAMPLE_BYTES = 100  # a sample's coordinates, weight, grid corner and taps
+LOOKUP_BYTES = 32  # what the plain warp holds for each look-up of a slab
+GATHERED_BYTES = 18  # what plain SENSE holds for each grid point that it gathers at once
+# A sample's coordinates and weight, twice while they are joined; on the CPU, its corner and taps.
+LOCATED_SAMPLE_BYTES = {True: 100, False: 32}
 
 
 @dataclass(frozen=True)
@@ -48,11 +53,20 @@ class Sizes:
         resident = stored if stored <= self.resident_gb * 2**30 else 0
         maps = self.n_coils * image_bytes(view)
         maps = maps if maps <= DENSE_MAPS_BYTES else 2 * image_bytes(view)
-        return resident + 3 * min(stored, GRIDDING_BYTES) + maps + 4 * image_bytes(view)
+        grid = 4 * image_bytes(view) + (0 if self.on_cpu else GATHERED_BYTES * POINTS_AT_ONCE)
+        return resident + 3 * min(stored, GRIDDING_BYTES) + maps + grid
 
     def located_bytes(self, view: Sequence[int]) -> float:
         """What a normal operator keeps of all the scan's samples."""
-        return LOCATED_SAMPLE_BYTES * self.samples_within(view)
+        return LOCATED_SAMPLE_BYTES[self.on_cpu] * self.samples_within(view)
+
+    def equations_bytes(self, view: Sequence[int], n_groups: int = 1) -> float:
+        """The data, and the normal equations of so many groups of the scan's readouts."""
+        return self.data_bytes(view) + self.located_bytes(view) + n_groups * image_bytes(view)
+
+    def warp_bytes(self) -> float:
+        """What a warp holds beside images and fields: in plain torch, one slab's look-ups."""
+        return 0 if self.on_cpu else LOOKUP_BYTES * LOOKUPS_AT_ONCE
 
 
 def image_bytes(matrix: Sequence[int]) -> int:

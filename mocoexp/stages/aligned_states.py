@@ -60,6 +60,11 @@ class AlignedStatesStage(StatesStage):
         if isinstance(motion, StateFields) and len(motion.fields) == len(self.fields):
             self._set_fields(motion.fields)
 
+    @property
+    def n_stacks(self) -> float:
+        """With both fields, and the warps of the proximal step."""
+        return super().n_stacks + 6
+
     def training_step(self, batch: Tensor, index: int) -> None:
         epoch = self.current_epoch
         if index == 0 and epoch > 0 and self.register_every and epoch % self.register_every == 0:

@@ -63,8 +63,10 @@ class CompensatedStage(ProximalStage):
 
     def footprint(self, sizes: Sizes) -> float:
         view = sizes.view(self.resolution)
-        n_images = 10 + sizes.n_states
-        return sizes.data_bytes(view) + sizes.located_bytes(view) + n_images * image_bytes(view)
+        warping = 4 * image_bytes(view) + sizes.warp_bytes()
+        return sizes.equations_bytes(view, sizes.n_states) + max(
+            warping, self.solver_bytes(sizes, view, 1)
+        )
 
     def start(self) -> Tensor:
         return self._right_side
@@ -78,13 +80,17 @@ class CompensatedStage(ProximalStage):
         return self.energy_and_gradient(images)[1] + self._right_side
 
     def energy_and_gradient(self, images: Tensor | None) -> tuple[Tensor, Tensor]:
-        total, energies = torch.zeros_like(self.images), []
+        device, energies = self.data.device, []
+        total = torch.zeros_like(self.images, device=device)
+        images = None if images is None else images.to(device)
         for term, field in self._groups():
+            field = field.to(device)
             seen = None if images is None else warp(images, field, order=self.order)
             energy, gradient = term.energy_and_gradient(seen)
             total += self._warp_back(gradient, field)
             energies.append(energy)
-        return torch.stack(energies).mean(), total / len(energies)
+        home = self.images.device
+        return torch.stack(energies).mean().to(home), total.div_(len(energies)).to(home)
 
     def outputs(self) -> dict[str, Storable]:
         image = StaticImage(self.images[0])
@@ -113,7 +119,7 @@ class CompensatedStage(ProximalStage):
             samples = self.view.frames([step], self.steps_per_frame)
             yield (
                 DataTerm(self.view, samples, n_steps, self._group_cap(n_steps)),
-                self.motion(samples.times),
+                self.motion(samples.times.to(self.images.device)),
             )
 
     def _group_cap(self, n_groups: int) -> float | None:

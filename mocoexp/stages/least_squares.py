@@ -42,7 +42,7 @@ class LeastSquaresStage(Stage):
 
     def footprint(self, sizes: Sizes) -> float:
         view = sizes.matrix
-        return sizes.data_bytes(view) + sizes.located_bytes(view) + 6 * image_bytes(view)
+        return sizes.equations_bytes(view) + 5 * image_bytes(view)
 
     @cached_property
     def equations(self) -> NormalEquations:

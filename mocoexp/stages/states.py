@@ -21,7 +21,7 @@ from mocoexp.models.regularisers.smoothness import SquaredDifferences, TotalVari
 from mocoexp.models.states import StateImages, StaticImage
 from mocoexp.models.storage import Storable
 from mocoexp.operators.solvers import Term, soft_threshold
-from mocoexp.prepare.sizes import Sizes, image_bytes
+from mocoexp.prepare.sizes import Sizes
 from mocoexp.stages.common.data_term import NormalEquations
 from mocoexp.stages.common.proximal import ProximalStage
 
@@ -76,8 +76,12 @@ class StatesStage(ProximalStage):
 
     def footprint(self, sizes: Sizes) -> float:
         view = sizes.view(self._resolution(sizes.matrix))
-        n_images = 10 * (sizes.n_states if self.gating == "bins" else 1) + sizes.n_states
-        return sizes.data_bytes(view) + sizes.located_bytes(view) + n_images * image_bytes(view)
+        n_images = sizes.n_states if self.gating == "bins" else 1
+        return sizes.equations_bytes(view, n_images) + self.solver_bytes(sizes, view, n_images)
+
+    @property
+    def n_stacks(self) -> float:
+        return super().n_stacks + 2 * (self.across_states is not None)
 
     @cached_property
     def equations(self) -> list[NormalEquations]:
@@ -93,14 +97,17 @@ class StatesStage(ProximalStage):
         return self.view.gridded(used / used[self.data.fitted].mean().clamp(min=1e-6))
 
     def normal(self, images: Tensor) -> Tensor:
-        states = zip(self.equations, images.split(1), strict=True)
-        return torch.cat([equations.normal(image) for equations, image in states])
+        mapped = torch.empty_like(images)
+        for state, equations in enumerate(self.equations):
+            mapped[state] = equations.normal(images[state, None].to(self.data.device))
+        return mapped
 
     def energy_and_gradient(self, images: Tensor) -> tuple[Tensor, Tensor]:
         total, gradients = images.real.new_zeros(()), torch.empty_like(images)
         for state, equations in enumerate(self.equations):
-            energy, gradients[state] = equations.energy_and_gradient(images[state, None])
-            total += energy
+            image = images[state, None].to(self.data.device)
+            energy, gradients[state] = equations.energy_and_gradient(image)
+            total += energy.to(images.device)
         return total, gradients
 
     def penalty_terms(self) -> list[Term]:

@@ -57,3 +57,13 @@ def test_variation_of_a_step_is_its_height_times_its_length():
     image = torch.zeros(1, 10, 8, dtype=torch.complex64)
     image[:, 5:] = 3 + 4j
     assert total_variation(image, 2, 1e-6).item() == pytest.approx(5 * 8 / 80, abs=1e-4)
+
+
+def test_total_variation_is_the_same_in_slabs(monkeypatch):
+    values = torch.randn(2, 2, 7, 5, dtype=torch.float64, requires_grad=True)
+    results = []
+    for at_once in (2**23, 45):
+        monkeypatch.setattr("mocoexp.operators.variation.VALUES_AT_ONCE", at_once)
+        cost = total_variation(values, 2, 0.1, 0.5)
+        results.append((cost, *torch.autograd.grad(cost, values)))
+    torch.testing.assert_close(*results)

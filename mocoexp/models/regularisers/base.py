@@ -16,6 +16,9 @@ class Regulariser:
     `n_axes` axes, and is a mean, so that a weight carries over between matrix sizes.
     """
 
+    # For the memory check: the arrays of its input's size that `prox` holds at its peak, in 3D.
+    prox_copies = 5
+
     @checked
     def __init__(self, weight: NonNegative) -> None:
         self.weight = float(weight)

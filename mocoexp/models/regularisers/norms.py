@@ -13,6 +13,8 @@ from mocoexp.models.regularisers.base import Regulariser
 class Tikhonov(Regulariser):
     """Half the mean squared magnitude."""
 
+    prox_copies = 1
+
     def penalty(self, values: Tensor, n_axes: int) -> Tensor:
         return (values * values.conj()).real.mean() / 2
 
@@ -25,6 +27,8 @@ class NuclearNorm(Regulariser):
 
     For images that are all equal it is their root mean square.
     """
+
+    prox_copies = 2
 
     def penalty(self, values: Tensor, n_axes: int) -> Tensor:
         return singular_values(values, n_axes).sum()

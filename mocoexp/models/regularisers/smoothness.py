@@ -22,6 +22,8 @@ class TotalVariation(Regulariser):
     iterations: dual steps in each proximal step, which has no closed form.
     """
 
+    prox_copies = 15
+
     @checked
     def __init__(
         self,

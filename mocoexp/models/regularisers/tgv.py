@@ -20,6 +20,8 @@ class GeneralisedVariation(Regulariser):
     iterations: primal-dual steps of the inner problem, which has no closed form.
     """
 
+    prox_copies = 27
+
     @checked
     def __init__(self, weight: NonNegative, ratio: Positive = 2.0, iterations: Count = 8) -> None:
         super().__init__(weight)

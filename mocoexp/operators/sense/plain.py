@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from mocoexp.operators.grids import crop_or_pad
 from mocoexp.operators.sense.backend import FactoredMaps, ScaledMaps, require_finite
 from mocoexp.operators.sense.oversampling import N_TABLE_STEPS, N_TAPS, OversampledGrid
 
@@ -21,13 +21,27 @@ class _Stencil:
     def __init__(self, grid: OversampledGrid, terms: Sequence[int], device: torch.device) -> None:
         self.grid, self.terms = grid, tuple(terms)
         self._tables = grid.tables().to(device)
+        # Each corner of an image, and its place in a padded one whose origin is at index 0.
+        halves = [
+            (
+                (slice(n // 2, n), slice(0, n - n // 2)),
+                (slice(0, n // 2), slice(size - n // 2, size)),
+            )
+            for n, size in zip(grid.matrix, grid.shape, strict=True)
+        ]
+        self._corners = [tuple(zip(*corner, strict=True)) for corner in itertools.product(*halves)]
 
-    def spectrum(self, image: Tensor) -> Tensor:
-        return torch.fft.fftn(torch.fft.ifftshift(crop_or_pad(image, self.grid.shape))).flatten()
+    def spectrum(self, image: Tensor, factor: Tensor) -> Tensor:
+        padded = image.new_zeros(self.grid.shape)
+        for corner, place in self._corners:
+            padded[place].addcmul_(image[corner], factor[corner])
+        return torch.fft.fftn(padded).flatten()
 
-    def image(self, spectrum: Tensor) -> Tensor:
+    def add_image(self, image: Tensor, spectrum: Tensor, factor: Tensor) -> None:
+        """Add the adjoint of `spectrum`."""
         padded = torch.fft.ifftn(spectrum.view(self.grid.shape), norm="forward")
-        return crop_or_pad(torch.fft.fftshift(padded), self.grid.matrix)
+        for corner, place in self._corners:
+            image[corner].addcmul_(padded[place], factor[corner].conj())
 
     def gather(self, spectrum: Tensor, trajectory: Tensor) -> Tensor:
         """(M, terms) from a flat spectrum, for a trajectory (M, D)."""
@@ -88,10 +102,11 @@ class PlainBackend:
         kspace = images.new_empty(len(images), self.n_coils, points.shape[1])
         for coils, factor in self._factors():
             for frame, image in enumerate(images):
-                spectrum = self._stencil.spectrum(image * factor)
+                spectrum = self._stencil.spectrum(image, factor)
                 for chunk in self._stencil.chunks(points.shape[1]):
                     patches = self._stencil.gather(spectrum, points[frame % len(points), chunk])
                     kspace[frame, coils, chunk] = self._mixing @ patches.T
+                del spectrum  # before the next one is made
         return kspace
 
     def adjoint(self, kspace: Tensor, points: Tensor) -> Tensor:
@@ -104,7 +119,7 @@ class PlainBackend:
                     patches = kspace[frame, coils, chunk].T @ self._mixing.conj()
                     trajectory = points[frame % len(points), chunk]
                     self._stencil.add_scattered(spectrum, trajectory, patches)
-                image += self._stencil.image(spectrum) * factor.conj()
+                self._stencil.add_image(image, spectrum, factor)
         return images
 
     def _factors(self) -> Iterator[tuple[slice, Tensor]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -24,6 +24,7 @@ from mocoexp.operators.sense.toeplitz import Toeplitz
 CPU_BACKENDS = ("one_fft", "per_coil", "finufft")
 BACKENDS = (*CPU_BACKENDS, "torch_one_fft", "torch_per_coil", "sigpy")
 MOST_TOEPLITZ_VOXELS = 2**22  # over all frames; its set-up needs 500 bytes a voxel
+MOST_KSPACE_BYTES = 2**29  # that a normal operator holds for all coils at once
 _USUAL_TERMS = 8
 
 LinearMap = Callable[[Tensor], Tensor]
@@ -90,6 +91,12 @@ class SensePlan:
         return ScaledMaps(self.maps, self.matrix, 1.0)
 
     @cached_property
+    def without_coils(self) -> SensePlan:
+        return SensePlan(
+            CoilMaps.uniform(len(self.matrix)), self.matrix, self.backend, self.maps.device
+        )
+
+    @cached_property
     def _factored(self) -> FactoredMaps | None:
         return factor_maps(self.maps, self.grid)
 
@@ -147,6 +154,10 @@ class Sense:
             and len(weights) * math.prod(plan.matrix) <= MOST_TOEPLITZ_VOXELS
             and toeplitz_cost(plan.matrix, plan.maps.n_coils, weights.shape[1]) < self._cost
         ):
+            n_bytes = 8 * plan.maps.n_coils * weights.numel()
+            if n_bytes > MOST_KSPACE_BYTES and not self.backend.endswith("one_fft"):
+                by_coil = partial(self._normal_by_coil, weights)
+                return lambda images: _apply_linear(images, by_coil, by_coil)
             return lambda images: self.adjoint(self.forward(images) * weights[:, None])
         frames = zip(self.trajectory.expand(len(weights), -1, -1), weights, strict=True)
         convolutions = [Toeplitz(*frame, plan.matrix) for frame in frames]
@@ -161,6 +172,18 @@ class Sense:
             return result
 
         return lambda images: _apply_linear(images, convolve, convolve)
+
+    def _normal_by_coil(self, weights: Tensor, images: Tensor) -> Tensor:
+        """A whole scan's k-space can be far larger than its images, so one coil's is held."""
+        self._check("images", images, self.plan.matrix)
+        nufft, total = (
+            self.plan.without_coils.implementation(self.backend),
+            torch.zeros_like(images),
+        )
+        for coil in self.plan.plain_maps.each_coil():
+            kspace = nufft.forward(images * coil, self._points).mul_(weights[:, None])
+            total.addcmul_(nufft.adjoint(kspace, self._points), coil.conj())
+        return total
 
     def _forward(self, images: Tensor) -> Tensor:
         return self._implementation.forward(images, self._points)

@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from mocoexp.operators.grids import resize_linear
 
-LOOKUPS_AT_ONCE = 2**23  # each needs about 50 bytes until its gradient is known
+LOOKUPS_AT_ONCE = 2**23  # each needs about 32 bytes until its gradient is known
 
 
 def warp_torch(images: Tensor, fields: Tensor, matrix: Sequence[int], order: int) -> Tensor:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import torch
 from torch import Tensor
@@ -11,10 +12,14 @@ from torch import Tensor
 from mocoexp.constraints import Count, Range, checked
 from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.operators.solvers import Term, largest_eigenvalue, prox_of_sum
+from mocoexp.prepare.sizes import Sizes, image_bytes
 from mocoexp.stages.base import Stage
 
 EIGENVALUE_MARGIN = 1.05
 DUAL_STEP = 0.5
+MOST_DEVICE_BYTES = 2**32  # of the images and the regulariser's work, beside the data term's
+
+log = logging.getLogger(__name__)
 
 
 class ProximalStage(Stage):
@@ -29,6 +34,8 @@ class ProximalStage(Stage):
     cycle_spinning: shift the images at random under the image regulariser, which evens out the
         grid of a wavelet.
     weight_cap: as in `DataTerm`.
+    on_host: keep the images and their proximal steps on the CPU, and give a GPU only the data term,
+        an image at a time. None does so if they would take more than 4 GB.
     """
 
     iterates: Tensor
@@ -45,6 +52,7 @@ class ProximalStage(Stage):
         sweeps: Count = 1,
         cycle_spinning: bool = False,
         weight_cap: Annotated[float, Range(1e-3)] | None = None,
+        on_host: bool | None = None,
     ) -> None:
         super().__init__(epochs)
         regulariser.require_prox()
@@ -54,7 +62,7 @@ class ProximalStage(Stage):
         self.sweeps = sweeps
         self.cycle_spinning = cycle_spinning
         self._count = 0
-        self.weight_cap = weight_cap
+        self.weight_cap, self.on_host = weight_cap, on_host
 
     def allocate(self, shape: Sequence[int], n_terms: int) -> None:
         """Make room for images of this shape, and for that many terms, whose Kx has it too."""
@@ -63,6 +71,27 @@ class ProximalStage(Stage):
         self.register_buffer("iterates", torch.zeros(2 + (self.solver != "fista"), *shape, 2))
         self.register_buffer("duals", torch.zeros(n_terms, *shape, 2))
         self.register_buffer("eigenvalue", torch.zeros(()))
+
+    def to(self, *arguments: Any, **options: Any) -> ProximalStage:
+        if self._stays_on_host(self.iterates[0].nbytes):
+            return self
+        return super().to(*arguments, **options)
+
+    def solver_bytes(self, sizes: Sizes, view: Sequence[int], n_images: int) -> float:
+        """The part of a `footprint` that is neither the data term nor its gradient."""
+        stack = n_images * image_bytes(view)
+        if not sizes.on_cpu and self._stays_on_host(stack):
+            return 0
+        return self.n_stacks * stack
+
+    @property
+    def n_stacks(self) -> float:
+        """How many times the size of the images the iteration holds at its peak."""
+        return 6 + (self.solver != "fista") + self.cycle_spinning + self.regulariser.prox_copies
+
+    def _stays_on_host(self, stack_bytes: int) -> bool:
+        is_large = self.n_stacks * stack_bytes > MOST_DEVICE_BYTES
+        return is_large if self.on_host is None else self.on_host
 
     @property
     def images(self) -> Tensor:
@@ -98,6 +127,8 @@ class ProximalStage(Stage):
 
     @torch.no_grad()
     def on_train_start(self) -> None:
+        if self.images.device.type != self.data.device.type:
+            log.info("The images stay on the CPU to save memory; on_host=false moves them.")
         if self.eigenvalue == 0:
             self._begin()
         self._step = 1 / float(self.eigenvalue)

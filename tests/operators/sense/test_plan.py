@@ -217,6 +217,15 @@ def test_normal_operator_is_adjoint_weights_forward(matrix, n_samples, monkeypat
     assert error(images.grad, 2 * found.detach()) < 1e-4
 
 
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_the_normal_operator_is_the_same_coil_by_coil(backend, monkeypatch):
+    sense = SensePlan(series_maps(3, (3, 4)), (15, 9), backend)(scattered(2, 50, (15, 9)))
+    images, weights = noise(2, 15, 9), torch.rand(2, 50)
+    expected = sense.normal(weights)(images)
+    monkeypatch.setattr(sense_module, "MOST_KSPACE_BYTES", 0)
+    assert error(sense.normal(weights)(images), expected) < 1e-5
+
+
 def test_the_choice_follows_the_number_of_samples():
     plan = SensePlan(series_maps(8, (8, 8, 8)), (32, 32, 32))
     assert plan.choose(200)[0] == "one_fft"
