@@ -12,7 +12,17 @@ network:
 
 registration:
   resolutions: [0.5, 1.0]  # half the matrix, then all of it
+  iterations: 30  # passes at half the matrix
+  finest_iterations: 5  # and at all of it
+  stochastic: true  # one state a step
+  control_points: null  # dense at half the matrix
+  rank: 0  # blocks alone
+  block_shares: [0.25, 0.5, 1.0]  # three scales; the thesis gives no widths
+  shared: false  # each component has its own factor across the states
+  start_size: 1.0  # Gaussian noise
   weight: 0.0  # no penalty on the fields
+  smoothing: 0.0  # plain Adam
+  decay: false  # a constant rate
   learning_rate: 0.01  # in hundredths of the longest side
 
 objective:

@@ -47,6 +47,6 @@ ranges:  # written as for search=optuna; a weight's range is centred near its de
   mbdl_supervised: &learned
     - stage.training.optimiser.lr=tag(log,interval(5e-4,0.05))
     - stage.navigator.bins=4,6,8,10
-  mbdl_spatial: *learned
-  mbdl_dynamic: *learned
-  mbdl_moco: *learned
+  mbdl_spatial: *learned  # the same
+  mbdl_dynamic: *learned  # the same
+  mbdl_moco: *learned  # the same
