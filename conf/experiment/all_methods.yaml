@@ -14,4 +14,5 @@ search:
     - method=extreme_mri regulariser.image.weight=1e-9,1e-8 seed=0,1,2
     - method=extreme_mri regulariser.image.weight=1e-10,1e-7
     - method=extreme_mri stage.images.scale_weight=false  # λ as published
+    - method=moco_mslr published=moco_mslr  # the paper's own algorithm
     - method=mbdl_supervised,mbdl_spatial,mbdl_dynamic,mbdl_moco

@@ -6,7 +6,7 @@ defaults:
 dataset:
   matrix: [32, 24, 28]  # voxels; small, so that the sweep takes minutes
   duration_s: 16  # length of the scan, s
-  seed: 101  # a body that no default was tuned on
+  seed: 201  # a body that no default was tuned on
 
 hydra:
   mode: MULTIRUN  # a sweep

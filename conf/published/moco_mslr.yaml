@@ -24,8 +24,8 @@ stage:
     weight_power: 1.0  # full density weights
     squared: true  # least squares
     smoothing: 0.0  # plain Adam
-    # The squared data term is about a tenth as steep, and the paper gives no weights.
-    strengths: {field: 0.1, temporal: 0.1, field_factors: 0.1, field_courses: 0.1}
+    # The paper gives no weights. The squared data term is a tenth as steep; dense fields need more TV.
+    strengths: {field: 0.4, temporal: 0.1, field_factors: 0.1, field_courses: 0.1}
     motion:
       block_shares: [0.25, 0.5, 1.0]  # three scales
       shared: false  # each component has its own time course

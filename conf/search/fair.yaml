@@ -2,7 +2,7 @@
 # through its ranges. docs/comparing.md explains how the report picks and judges them.
 kind: fair  # grid, optuna or fair
 n_trials: 8  # for each method on each scan, the defaults included
-bodies: [101, 102, 103, 104, 105]  # a phantom's dataset.seed, unless it is given; no default was tuned on these
+bodies: [201, 202, 203, 204, 205]  # a phantom's dataset.seed, unless it is given; no default was tuned on these
 ranges:  # written as for search=optuna; a weight's range is centred near its default
   gridding: []  # nothing to tune
   cg_sense:

@@ -22,7 +22,7 @@ from mocoexp.report.runs import (
     differing_keys,
     varies_within,
 )
-from mocoexp.report.tuned_table import Cell, tuned_table
+from mocoexp.report.tuned_table import Table, tuned_tables
 from mocoexp.report.tuning import PICKED_ON, Tuning
 
 
@@ -165,9 +165,9 @@ class Comparison:
             lines += [untuned(method, findings)] if findings else []
         return lines + self._rejections()
 
-    def tuned_table(self) -> tuple[list[str], list[list[Cell]]]:
-        """The titles and rows of a fair comparison's table; both are empty for other runs."""
-        return tuned_table(self.tuning) if self.tuning else ([], [])
+    def tuned_tables(self) -> list[Table]:
+        """The tables of a fair comparison; none for other runs."""
+        return tuned_tables(self.tuning) if self.tuning else []
 
     def _best_of_each(self) -> dict[str, Setting]:
         best: dict[str, Setting] = {}

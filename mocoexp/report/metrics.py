@@ -15,7 +15,22 @@ MAIN_METRICS = {
     "fit_seconds": "Fit, s",
     "peak_memory_gb": "Memory, GB",
 }
-TITLES = MAIN_METRICS | {"validation_error": "Validation error", "test_error": "Test error"}
+# What the papers measure in place of an error, since their scans have no truth.
+PAPERS_MEASURES = {
+    "asnr_lung": "Apparent SNR, lung",
+    "asnr_aorta": "Apparent SNR, aorta",
+    "cnr_lung": "CNR, lung",
+    "cnr_aorta": "CNR, aorta",
+    "maximum_derivative_per_mm": "Diaphragm's derivative, /mm",
+    "edge_sharpness_per_mm": "Diaphragm's sharpness, /mm",
+}
+TITLES = {
+    **MAIN_METRICS,
+    **PAPERS_MEASURES,
+    "validation_error": "Validation error",
+    "test_error": "Test error",
+    "kept_psnr_db": "PSNR of kept frames, dB",
+}
 LOWER_IS_BETTER = re.compile("error|loss|seconds|memory|flicker|folded|resolution|halves_")
 
 

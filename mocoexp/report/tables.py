@@ -40,7 +40,7 @@ def write_csv(comparison: Comparison, path: Path) -> None:
 def terminal_table(comparison: Comparison) -> str:
     """The best runs, or each method's picks; then the verdict, its cautions and the failures."""
     if comparison.tuning:
-        titles, rows = comparison.tuned_table()
+        titles, rows = comparison.tuned_tables()[0]
         texts = ([cell.text for cell in row] for row in rows)
         lines = _aligned(list(zip(titles, *texts, strict=True)), n_text=1)
     else:
