@@ -12,12 +12,16 @@ regulariser:
     isotropic: false  # absolute differences, axis by axis
 stage:
   template:
+    resolution: 1.0  # max_size decides
+    max_size: ${..forward_fields.max_size}
     epochs: 200  # gradient steps
     blocks: [22, 44, 90]  # 8, 16 and 32 voxels of 3.5 mm, in the paper's output voxels of 1.25 mm
     taper_edges: true  # the first plane of each axis is zero
     optimiser:
       phases: 10  # the step halves every 20 epochs
   forward_fields:
+    resolution: 1.0  # max_size decides
+    max_size: 144  # voxels along the longest side: 3.5 mm in the paper's field of view of about 500 mm
     batches: 1000000  # more than any scan has frames, so one frame a step
     order: 1  # linear warps
     update_template: false  # the motion-blurred template stays as it is
@@ -27,6 +31,7 @@ stage:
     # The paper gives no weights. The squared data term is a tenth as steep; dense fields need more TV.
     strengths: {field: 0.4, temporal: 0.1, field_factors: 0.1, field_courses: 0.1}
     motion:
+      control_points: ${..max_size}  # dense: one for each voxel
       block_shares: [0.25, 0.5, 1.0]  # three scales
       shared: false  # each component has its own time course
       rank: 0  # blocks alone
@@ -34,6 +39,8 @@ stage:
     intensity:
       rank: 0  # warps alone explain the data
   inverse_fields:
+    resolution: 1.0  # max_size decides
+    max_size: ${..forward_fields.max_size}
     epochs: 50  # passes through the frames
     batches: ${..forward_fields.batches}
     start: zero  # random spatial and zero temporal factors

@@ -21,7 +21,7 @@ from mocoexp.data.phantom.acquiring import (
     default_tr_s,
 )
 from mocoexp.data.phantom.flaws import Flaws
-from mocoexp.data.phantom.scanner import READOUTS
+from mocoexp.data.phantom.scanner import Readout
 from mocoexp.data.scan import ArrayReadouts, Scan, Truth
 from mocoexp.data.series.files import read_series
 from mocoexp.data.series.images import ImageSeries
@@ -55,7 +55,7 @@ def scan_series(
     frames: Count | None = None,
     frame_s: Positive | None = None,
     coils: Count = 4,
-    readout: Literal[READOUTS] = "diameter",  # type: ignore[valid-type]
+    readout: Readout = "diameter",
     noise: NonNegative = 0.02,
     seed: Index = 0,
     flaws: Mapping[str, Any] | None = None,
