@@ -14,6 +14,7 @@ defaults:
   - method: moco_mslr
   - optional published: null
   - experiment: null
+  - override hydra/help: mocoexp
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -21,6 +22,8 @@ seed: 0  # fixes the held-out readouts, starting values and the order of frames
 effort: 1.0  # multiplies every stage's epochs; each gets at least one
 export: []  # formats written when the run ends: frames, nifti, movie, extreme
 cache_dir: ${user_cache:}  # where finished stages are kept for other runs; null turns reuse off
+# The cache's size, GB, beyond which the entries unused for longest go; null for no limit.
+cache_limit_gb: ${oc.decode:${oc.env:MOCOEXP_CACHE_GB,'50'}}
 memory_limit_gb: null  # refuse a fit estimated to need more, GB; null is what the machine or job has
 
 monitor:

@@ -26,10 +26,6 @@ from annotated_types import Len as Length
 
 from mocoexp.errors import InputError
 
-__all__ = [
-    *("ArgumentsOf", "Count", "Index", "Length", "NonNegative", "Positive", "Range", "Resolution"),
-    *("Share", "Widths", "check_arguments", "check_names", "checked", "made_by"),
-]
 Target = TypeVar("Target", bound=Callable[..., Any])
 
 
@@ -72,7 +68,7 @@ def checked(target: Any, where: str = "") -> Any:  # type: ignore[misc]
     """
     if isinstance(target, str):
         return functools.partial(checked, where=target)  # type: ignore[call-overload]
-    function = target.__init__ if isinstance(target, type) else target
+    function = target.__init__ if isinstance(target, type) else target  # type: ignore[misc]
     kinds = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
     names = [p.name for p in inspect.signature(function).parameters.values() if p.kind in kinds]
 
@@ -184,7 +180,7 @@ def _parameters(target: Callable[..., Any]) -> tuple[dict[str, Any], bool]:
             parameters = inspect.signature(function).parameters.values()
         except ValueError:
             break
-        owner = function.__init__ if isinstance(function, type) else function
+        owner = function.__init__ if isinstance(function, type) else function  # type: ignore[misc]
         rest = None
         for item in parameters:
             hint = _evaluated(item.annotation, owner)

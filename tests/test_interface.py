@@ -6,6 +6,7 @@ import pkgutil
 from pathlib import Path
 
 import mocoexp
+import mocoexp.operators
 from mocoexp.pipeline.config.building import targets_in
 from mocoexp.pipeline.config.composing import CONF, Composer, resolve
 from mocoexp.pipeline.config.settings import flatten
@@ -13,6 +14,7 @@ from mocoexp.pipeline.config.settings import flatten
 RECORD = Path(__file__).with_name("interface.json")
 NAMES = [
     *mocoexp.__all__,
+    *(f"operators.{name}" for name in mocoexp.operators.__all__),
     "Result.displacement",
     "Result.save",
     "data.phantom.simulate.make_phantom",

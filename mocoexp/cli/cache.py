@@ -6,7 +6,7 @@ import argparse
 from datetime import datetime
 from pathlib import Path
 
-from mocoexp.pipeline.cache.store import Cache
+from mocoexp.pipeline.cache.store import Cache, size_of
 from mocoexp.pipeline.config.locations import default_cache_dir
 
 DAY_S = 86400
@@ -24,10 +24,7 @@ def main(arguments: list[str]) -> None:
     cache = Cache(Path(options.dir).expanduser())
     if options.action == "clear":
         print(f"Removed {cache.clear(options.unused * DAY_S)} entries.")
-    sizes = {
-        folder: sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
-        for folder in cache.folders()
-    }
+    sizes = {folder: size_of(folder) for folder in cache.folders()}
     if sizes and options.action == "list":
         print(f"{'last used':16}  {'MB':>9}  entry")
         for folder, size in sizes.items():

@@ -9,7 +9,9 @@ from pathlib import Path
 from omegaconf import OmegaConf
 
 from mocoexp.errors import InputError
+from mocoexp.pipeline.config.checking import check_values
 from mocoexp.pipeline.config.composing import parse, plain_errors, resolve
+from mocoexp.pipeline.config.idle_keys import UsedKeys
 from mocoexp.pipeline.run.folder import read_record, read_settings, versions
 from mocoexp.pipeline.run.logs import log_to_console
 from mocoexp.pipeline.run.running import run_settings
@@ -49,9 +51,16 @@ def main(arguments: list[str]) -> None:
             adding = item.is_add() or item.is_force_add()
             value = item.value()
             OmegaConf.update(config, key, value, force_add=adding)
+    settings = resolve(config)
+    check_values(settings)
+    if idle := UsedKeys(config, settings).idle(options.overrides):
+        raise InputError(
+            f"{next(iter(idle))} would change nothing: in a recorded config, each stage holds its "
+            "own copy of the values that it uses. Give the key under stage.NAME."
+        )
     log_to_console()
     for name, now in versions().items():
         if (then := record.get("versions", {}).get(name, now)) != now:
             log.warning("The past run used %s %s, and this one uses %s.", name, then, now)
     overrides = [*record.get("overrides", []), *options.overrides]
-    run_settings(resolve(config), out, overrides, input_hash=record.get("input_hash"))
+    run_settings(settings, out, overrides, input_hash=record.get("input_hash"))

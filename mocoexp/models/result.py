@@ -23,7 +23,8 @@ from mocoexp.models.movie import Movie
 from mocoexp.models.storage import read_model, write_model
 
 FORMAT = "mocoexp result"
-FORMAT_VERSION = 1
+# From version 2 on, a binned result may give each readout of a frame its own state.
+FORMAT_VERSION = 2
 
 
 class Result:

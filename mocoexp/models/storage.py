@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import json
+from pathlib import Path
 from typing import Any, ClassVar
 
 import h5py
@@ -10,14 +12,16 @@ import torch
 from torch import nn
 
 from mocoexp.errors import InputError
+from mocoexp.models.own_classes import import_if_trusted, remember
 
 
 class Storable(nn.Module):
     """A module that a result file or the cache can hold.
 
     `class Mine(Storable, kind="mine")` names it in files; that name, the keys of `settings()`
-    and the names of its tensors are file format. A module is rebuilt as `Mine(**settings)`,
-    then given its parameters and persistent buffers. Complex parameters are kept as (..., 2).
+    and the names of its tensors are file format. A class without a `kind` of its own goes by its
+    dotted name, and never by its parent's kind. A module is rebuilt as `Mine(**settings)`, then
+    given its parameters and persistent buffers. Complex parameters are kept as (..., 2).
     """
 
     kind: ClassVar[str]
@@ -25,9 +29,12 @@ class Storable(nn.Module):
 
     def __init_subclass__(cls, kind: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if kind is not None:
-            cls.kind = kind
-            Storable.kinds[kind] = cls
+        cls.kind = kind or f"{cls.__module__}.{cls.__qualname__}"
+        taken = Storable.kinds.get(cls.kind, cls)
+        # A class may be defined again, as when a notebook's cell is run twice.
+        if _is_ours(taken) and taken.__module__ != cls.__module__:
+            raise InputError(f"The kind {kind!r} is taken. Give {cls.__name__} another, or none.")
+        Storable.kinds[cls.kind] = cls
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments: JSON values, tensors or other `Storable`s."""
@@ -37,6 +44,9 @@ class Storable(nn.Module):
 def write_model(group: h5py.Group, model: Storable) -> None:
     """Fill an empty group: JSON settings as an attribute, tensors and parts by their names."""
     settings = model.settings()
+    if not _is_ours(type(model)):
+        group.attrs["origin"] = json.dumps(remember(type(model)))
+        settings = _completed(settings, model)
     parts = {name: part for name, part in settings.items() if isinstance(part, Storable)}
     given = {name: value for name, value in settings.items() if isinstance(value, torch.Tensor)}
     plain = {name: value for name, value in settings.items() if name not in parts | given}
@@ -54,10 +64,18 @@ def write_model(group: h5py.Group, model: Storable) -> None:
 def read_model(group: h5py.Group) -> Storable:
     """The model that `write_model` wrote, on the CPU."""
     kind = group.attrs["kind"]
+    origin = json.loads(group.attrs.get("origin", "{}"))
+    if kind not in Storable.kinds and origin:
+        import_if_trusted(origin, Path(group.file.filename))
     if kind not in Storable.kinds:
+        cure = "Import the package that defines it first, or upgrade mocoexp."
+        if origin:
+            cure = (
+                f"It is the class {origin['name']} of the module {origin['module']}. If you trust "
+                "that module, import it first, or put its folder on PYTHONPATH."
+            )
         raise InputError(
-            f"{group.file.filename} holds a model of the unknown kind {kind!r}. "
-            "Import the package that defines it first, or upgrade mocoexp."
+            f"{group.file.filename} holds a model of the unknown kind {kind!r}. {cure}"
         )
     parts = {name: read_model(part) for name, part in group.get("parts", {}).items()}
     given = _read_tensors(group, "arguments")
@@ -69,6 +87,29 @@ def read_model(group: h5py.Group) -> Storable:
     }
     model.load_state_dict(kept | _read_tensors(group, "state"))
     return model
+
+
+def _is_ours(cls: type) -> bool:
+    return cls.__module__.startswith("mocoexp.")
+
+
+def _completed(settings: dict[str, Any], model: Storable) -> dict[str, Any]:
+    """The settings for a subclass's own constructor, of which an inherited `settings()` knows
+    nothing. Each further argument is taken from the attribute of its name."""
+    parameters = inspect.signature(type(model)).parameters.values()
+    named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    if len(named) == len(parameters):
+        settings = {p.name: settings[p.name] for p in named if p.name in settings}
+    for parameter in (p for p in named if p.name not in settings):
+        value = getattr(model, parameter.name, ...)
+        if isinstance(value, int | float | str | list | tuple | None):
+            settings = {**settings, parameter.name: value}
+        elif parameter.default is parameter.empty:
+            raise InputError(
+                f"{type(model).__name__} could not be read back, because its settings() lacks "
+                f"{parameter.name}. Return every argument of its constructor there."
+            )
+    return settings
 
 
 def _to_array(tensor: torch.Tensor) -> Any:

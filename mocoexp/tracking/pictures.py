@@ -20,6 +20,7 @@ from mocoexp.operators.warping.fields import jacobian_determinant
 MOVIE_FRAMES = 100
 # A large scan's movie is shorter, so that drawing it stays a small part of the run.
 MOVIE_VOXELS = 1e9
+PREVIEW_VOXELS = 2e8
 FRAMES_SEARCHED = 8
 LONGEST_FIELD_AXIS = 128
 
@@ -54,6 +55,16 @@ def movie_frames(result: Result) -> np.ndarray:
     affordable = max(2, int(MOVIE_VOXELS / math.prod(result.geometry.matrix)))
     frames = range(min(len(result), MOVIE_FRAMES, affordable))
     return to_grey(np.stack([montage(result[frame], result.geometry) for frame in frames]))
+
+
+@torch.no_grad()
+def preview_frames(movie: Movie, geometry: Geometry) -> np.ndarray:
+    """As `movie_frames`, from a fit that is still going, on the grid that it has reached."""
+    matrix = [min(pair) for pair in zip(movie.matrix, geometry.matrix, strict=True)]
+    affordable = max(2, int(PREVIEW_VOXELS / math.prod(movie.matrix) / movie.steps_per_frame))
+    frames = range(min(movie.n_frames, MOVIE_FRAMES, affordable))
+    images = (movie.frame(frame, matrix).abs().cpu().numpy() for frame in frames)
+    return to_grey(np.stack([montage(image, geometry) for image in images]))
 
 
 def draw_curves(histories: Mapping[str, list[dict[str, float]]], path: Path) -> None:

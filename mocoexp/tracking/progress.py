@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import sys
 import time
+from collections.abc import Callable
 from typing import Any
 
 import pytorch_lightning as pl
@@ -17,9 +18,36 @@ BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}"
 log = logging.getLogger(__name__)
 
 
+class Forecast:
+    """The time that a run's fits will take, from the pace of the present stage.
+
+    work: for each stage yet to be fitted, in order, a figure in proportion to its expected time.
+    announce: given the expected seconds in all, whenever they are stated.
+    """
+
+    def __init__(self, work: dict[str, float], announce: Callable[[float], None]) -> None:
+        self.work, self.announce = work, announce
+        self.start = time.perf_counter()
+        self.stated_s: float | None = None
+
+    def update(self, name: str, whole_s: float, remaining_s: float) -> None:
+        """Take a stage's own expected time. The run's is stated first, and again if it moves."""
+        names = list(self.work)
+        later = names[names.index(name) + 1 :]
+        left_s = remaining_s + whole_s * sum(self.work[n] for n in later) / self.work[name]
+        total_s = time.perf_counter() - self.start + left_s
+        if self.stated_s is None or abs(total_s - self.stated_s) > max(self.stated_s / 3, LINE_S):
+            self.stated_s = total_s
+            rough = f", by the pace of {name}; later stages may differ" if later else ""
+            total, left = map(tqdm.format_interval, (total_s, left_s))
+            log.info("Expected time of the fit: %s, of which %s remain%s", total, left, rough)
+            self.announce(total_s)
+
+
 class Progress(pl.Callback):
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, forecast: Forecast) -> None:
         self.name = name
+        self.forecast = forecast
         self._bar: tqdm | None = None
 
     def on_train_start(self, trainer: pl.Trainer, stage: pl.LightningModule) -> None:
@@ -55,11 +83,16 @@ class Progress(pl.Callback):
             # The first step may compile kernels, so it says nothing about the others.
             self._warm = now
             return
+        # A short first stage speaks at its end, so that every run states its expected time.
+        is_silent = self.forecast.stated_s is None and step == self._n_steps
+        if now < self._due and not is_silent:
+            return
+        step_s = (now - self._warm) / (step - self._first_step - 1)
+        elapsed, remaining = now - self._start, step_s * (self._n_steps - step)
+        self.forecast.update(self.name, step_s * self._n_steps, remaining)
         if now < self._due:
             return
-        elapsed = now - self._start
         self._due = now + max(LINE_S, elapsed / 10)
-        remaining = (now - self._warm) * (self._n_steps - step) / (step - self._first_step - 1)
         log.log(
             logging.INFO if self._bar is None else logging.DEBUG,
             "%s: epoch %d of %d, %d%%, %s so far, %s remaining",

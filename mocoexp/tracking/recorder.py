@@ -13,10 +13,7 @@ import torch
 from pytorch_lightning.callbacks import Checkpoint
 
 from mocoexp.stages.base import Stage
-from mocoexp.tracking.journal import HISTORY, Epochs, Journal
-
-# The wait for the next snapshot is at least this many times what the last one took.
-WAIT_PER_COST = 30
+from mocoexp.tracking.journal import HISTORY, WAIT_PER_COST, Epochs, Journal
 
 
 class Recorder(Checkpoint):
@@ -64,4 +61,5 @@ class Recorder(Checkpoint):
         movie = stage.preview() if self.journal.pictures else None
         if movie is None:
             return []
+        self.journal.add_preview(movie, stage.data.geometry)
         return self.journal.add_snapshots(self.name, len(self.epochs), movie, stage.data.geometry)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import logging
 import math
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import Checkpoint
 
 from mocoexp.analysis.heldout import heldout_error
+from mocoexp.constraints import Count, Range, checked
 from mocoexp.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -22,13 +23,20 @@ class HeldoutStopping(Checkpoint):
     every: epochs from one check to the next.
     patience: checks in a row without a gain that end the stage.
     min_gain: the least fall that counts, as a share of the error.
+    readouts: `validation` watches half of the held-out readouts, and leaves the test half unseen.
 
     As a `Checkpoint` it runs after the stage's own end of the epoch.
     """
 
-    def __init__(self, every: int = 2, patience: int = 3, min_gain: float = 1e-3) -> None:
-        if every < 1 or patience < 1 or not 0 <= min_gain < 1:
-            raise InputError("every and patience must be 1 or more, and min_gain from 0 to 1.")
+    @checked
+    def __init__(
+        self,
+        every: Count = 2,
+        patience: Count = 3,
+        min_gain: Annotated[float, Range(0, below=1)] = 1e-3,
+        readouts: Literal["all", "validation"] = "all",
+    ) -> None:
+        self.readouts = readouts
         self.every = every
         self.patience = patience
         self.min_gain = min_gain
@@ -44,7 +52,7 @@ class HeldoutStopping(Checkpoint):
                 f"{type(stage).__name__} has no movie to score. "
                 "Leave it out of callbacks.early_stopping.stages."
             )
-        error = trainer.strategy.broadcast(heldout_error(movie, stage.data))
+        error = trainer.strategy.broadcast(heldout_error(movie, stage.data, self.readouts))
         stage.log("heldout_error", error)
         best = self.best
         best["n_misses"] = (

@@ -26,13 +26,13 @@ class WandbTracker(Tracker):
         self,
         project: str = "mocoexp",
         entity: str | None = None,
-        mode: Literal["online", "offline"] | None = None,
+        mode: Literal["online", "offline", "disabled"] | None = None,
         group: str | None = None,
         tags: Sequence[str] = (),
         pictures: bool = True,
     ) -> None:
         self.options = {"project": project, "entity": entity, "mode": mode, "tags": list(tags)}
-        self.group = group
+        self.options["group"] = group and group[:LONGEST_GROUP]
         self.pictures = pictures
         self.run: Any = None
         self._stages: set[str] = set()
@@ -42,10 +42,6 @@ class WandbTracker(Tracker):
         os.environ["WANDB_ERROR_REPORTING"] = "false"
         import wandb
 
-        # A W&B agent has chosen the run's id and project, and the swept keys are in its config.
-        chosen = {} if "WANDB_SWEEP_ID" in os.environ else {"id": run.id}
-        if not chosen:
-            self.options |= {"project": None, "entity": None}
         offline = (self.options["mode"] or os.environ.get("WANDB_MODE")) in ("offline", "dryrun")
         settings = wandb.Settings(
             console="off",
@@ -59,17 +55,25 @@ class WandbTracker(Tracker):
             x_disable_stats=True,
             x_save_requirements=False,
         )
-        options: dict[str, Any] = self.options | chosen
+        ours = {
+            "WANDB_RUN_ID": ("id", run.id),
+            "WANDB_NAME": (
+                "name",
+                f"{run.sweep}/{run.folder.name}" if run.sweep else run.folder.name,
+            ),
+            "WANDB_RUN_GROUP": ("group", (run.sweep or "")[:LONGEST_GROUP] or None),
+            "WANDB_JOB_TYPE": ("job_type", str(run.settings["method"]["name"])[:LONGEST_JOB_TYPE]),
+            "WANDB_DIR": ("dir", run.folder),
+            "WANDB_RESUME": ("resume", None if offline else "allow"),
+        }
+        # An argument of `init` would overrule W&B's own variable, so these give way to it.
+        options: dict[str, Any] = dict(p for name, p in ours.items() if not os.environ.get(name))
+        options |= {name: value for name, value in self.options.items() if value}
+        if "WANDB_SWEEP_ID" in os.environ:
+            # An agent has chosen these, and has put the swept keys in the run's config.
+            options |= {"id": None, "project": None, "entity": None}
         self.run = wandb.init(
-            name=f"{run.sweep}/{run.folder.name}" if run.sweep else run.folder.name,
-            group=(self.group or run.sweep or "")[:LONGEST_GROUP] or None,
-            job_type=str(run.settings["method"]["name"])[:LONGEST_JOB_TYPE],
-            dir=run.folder,
-            config=_without_paths(run.settings),
-            resume=None if offline else "allow",
-            reinit="create_new",
-            settings=settings,
-            **options,
+            config=_without_paths(run.settings), reinit="create_new", settings=settings, **options
         )
         log.info("W&B run: %s", Path(self.run.dir).parent if offline else self.run.url)
 

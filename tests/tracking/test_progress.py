@@ -1,6 +1,8 @@
 import re
 import sys
 
+import pytest
+
 from mocoexp.tracking import progress
 
 
@@ -16,3 +18,11 @@ def test_a_terminal_gets_a_bar(run_toy, monkeypatch, capsys):
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     run_toy()
     assert re.search(r"\rfit +\d+%\|.*left", capsys.readouterr().out)
+
+
+def test_the_expected_time_scales_the_present_stage_by_the_work_to_come():
+    stated = []
+    forecast = progress.Forecast({"coarse": 1.0, "fine": 9.0}, stated.append)
+    for remaining_s in (100, 101, 200):
+        forecast.update("coarse", remaining_s, remaining_s)
+    assert stated == pytest.approx([1000, 2000], abs=5)

@@ -11,7 +11,9 @@ import pytest
 import yaml
 
 from mocoexp.pipeline.config.composing import Composer
+from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.tracking.base import RunInfo, Tracker
+from mocoexp.tracking.tensorboard import TensorBoardTracker
 from mocoexp.tracking.wandb import WandbTracker
 
 MOTION = ["method=moco_mslr", "effort=0.01", "dataset.frames=4", "monitor.pictures=true"]
@@ -41,6 +43,28 @@ def test_a_tracker_that_fails_does_not_end_the_run(run_toy, monkeypatch):
     result = run_toy()
     assert calls == ["scalars", True]
     assert "The tracker failed" in (result.folder / "run.log").read_text()
+
+
+def test_a_finished_run_tells_a_tracker_all_that_a_fresh_one_does(run_toy, monkeypatch):
+    def told(folder=None):
+        calls = []
+        for name in ("scalars", "picture", "curves", "movie", "metrics", "warnings", "finish"):
+            monkeypatch.setattr(
+                TensorBoardTracker, name, lambda _, *rest, name=name: calls.append((name, *rest))
+            )
+        folder = run_toy("tracker=tensorboard", "monitor.pictures=true", folder=folder).folder
+        return folder, sorted(map(repr, calls))
+
+    def open_calibrated(folder):
+        data = Acquisition(folder, json.loads((folder / "acquisition.json").read_text()))
+        data.calibration, data.warnings = {"delay": 0.5}, ["A doubt."]
+        return data
+
+    monkeypatch.setattr(TensorBoardTracker, "start", Tracker.start)
+    monkeypatch.setattr(Acquisition, "open", open_calibrated)
+    folder, fresh = told()
+    assert told(folder)[1] == fresh
+    assert "{'delay': 0.5}" in str(fresh) and "A doubt." in str(fresh)
 
 
 def wandb_records(path):
@@ -108,6 +132,16 @@ def test_wandb_gets_names_within_its_limits(tmp_path, fresh_wandb):
     assert (run.run_group, run.job_type) == ("s" * 128, "m" * 64)
     keys = {item.key or item.nested_key[0] for record in records for item in record.history.item}
     assert "curves/fit/T2star decay/liver" in keys
+
+
+def test_wandbs_own_variables_are_followed(tmp_path, fresh_wandb, monkeypatch):
+    for name in ("RUN_ID", "NAME", "RUN_GROUP", "TAGS"):
+        monkeypatch.setenv(f"WANDB_{name}", name.lower())
+    tracker = WandbTracker(mode="offline")
+    tracker.start(RunInfo(tmp_path, "a1", "sweep", {"method": {"name": "m"}}, {}))
+    run = tracker.run
+    assert (run.id, run.name, run.group, run.tags) == ("run_id", "name", "run_group", ("tags",))
+    tracker.finish(True)
 
 
 class WandbServer(BaseHTTPRequestHandler):

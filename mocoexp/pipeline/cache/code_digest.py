@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import importlib.metadata
 import importlib.util
+import re
 import secrets
 import sys
 from collections.abc import Iterable, Iterator
@@ -63,14 +64,17 @@ def _is_editable(path: Path) -> bool:
 def _imports_of(path: Path, name: str, content: str) -> list[str]:
     """Names that may be modules. `content` only tells versions of the file apart."""
     package = name if path.name == "__init__.py" else name.rpartition(".")[0]
-    names = []
-    for node in _statements(ast.parse(path.read_bytes())):
+    text = path.read_bytes()
+    # After `import mocoexp`, a public name is reached without an import of its own.
+    is_ours = name.partition(".")[0] == "mocoexp"
+    names = [] if is_ours else re.findall(r"\bmocoexp\.[A-Z]\w+", text.decode(errors="replace"))
+    for node in _statements(ast.parse(text)):
         if isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom) and (package or not node.level):
             source = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
             names += [source, *(f"{source}.{alias.name}" for alias in node.names)]
-    if name != "mocoexp" and package and any(item.startswith("importlib") for item in names):
+    if package not in ("", "mocoexp") and any(item.startswith("importlib") for item in names):
         # What it imports by a computed name cannot be read off, so all its neighbours count.
         for file in path.parent.rglob("*.py"):
             names.append(".".join([package, *file.relative_to(path.parent).with_suffix("").parts]))

@@ -6,9 +6,10 @@ import json
 import logging
 import os
 import re
+import secrets
 import shutil
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,10 +37,29 @@ class Entry:
 
 
 class Cache:
-    """A folder of entries that many processes may share. An entry is verified on every use."""
+    """A folder of entries that many processes may share. An entry is verified on every use.
 
-    def __init__(self, root: Path) -> None:
+    limit_gb: the size beyond which the entries unused for longest are removed.
+    """
+
+    def __init__(self, root: Path, limit_gb: float | None = None) -> None:
         self.root = root
+        self.limit_gb = limit_gb
+
+    @contextmanager
+    def holding(self, keys: Mapping[str, str]) -> Iterator[None]:
+        """Keep the entries of these steps from being removed, while a run needs them."""
+        name = f"held-{secrets.token_hex(8)}"
+        with self._lock(name):
+            held = self.root / ".locks" / f"{name}.txt"
+            held.write_text("\n".join(f"{step}-{key}" for step, key in keys.items()))
+            try:
+                yield
+                self._trim()
+            finally:
+                held.unlink(missing_ok=True)
+        with suppress(OSError):
+            held.with_suffix("").unlink()
 
     def obtain(self, step: str, key: str, make: Callable[[Path], float]) -> Entry:
         """The entry for `key`. If need be, `make` fills an empty folder and returns its seconds.
@@ -65,7 +85,12 @@ class Cache:
                     "files": _digests(temporary),
                 }
                 (temporary / MANIFEST).write_text(json.dumps(manifest, indent=1))
+        self._trim()
         return Entry(folder, seconds, reused=False)
+
+    def has(self, step: str, key: str) -> bool:
+        """Whether there seems to be an entry. It is not verified."""
+        return (self.root / f"{step}-{key}" / MANIFEST).exists()
 
     def folders(self) -> list[Path]:
         """Every entry, half-written ones too, the least recently used first."""
@@ -79,15 +104,41 @@ class Cache:
         return sorted(found, key=lambda path: path.stat().st_mtime)
 
     def clear(self, unused_s: float = 0) -> int:
-        """Remove the entries last used over `unused_s` ago, but none being made; count them."""
-        n_removed = 0
-        for folder in self.folders():
-            name = ENTRY_NAME.sub(r"\1", folder.name)
-            with suppress(filelock.Timeout, FileNotFoundError), self._lock(name).acquire(timeout=0):
-                if time.time() - folder.stat().st_mtime >= unused_s:
-                    shutil.rmtree(folder)
-                    n_removed += 1
-        return n_removed
+        """Remove the entries last used over `unused_s` ago, but none in use; count them."""
+        held = self._held()
+        return sum(self._evict(folder, held, unused_s) for folder in self.folders())
+
+    def _trim(self) -> None:
+        if self.limit_gb is None:
+            return
+        # Another job may be trimming too.
+        with suppress(OSError):
+            sizes = {folder: size_of(folder) for folder in self.folders()}
+            excess, held = sum(sizes.values()) - self.limit_gb * 1e9, self._held()
+            for folder, size in list(sizes.items())[:-1]:
+                if excess > 0 and self._evict(folder, held):
+                    log.debug("Removed %s from the cache, to keep to cache_limit_gb", folder.name)
+                    excess -= size
+
+    def _evict(self, folder: Path, held: set[str], unused_s: float = 0) -> bool:
+        name = ENTRY_NAME.sub(r"\1", folder.name)
+        with suppress(filelock.Timeout, FileNotFoundError), self._lock(name).acquire(timeout=0):
+            if name not in held and time.time() - folder.stat().st_mtime >= unused_s:
+                shutil.rmtree(folder)
+                return True
+        return False
+
+    def _held(self) -> set[str]:
+        """The entries that running jobs need. A killed job's lock is free, and its list goes."""
+        names = set()
+        for path in self.root.glob(".locks/held-*.txt"):
+            with suppress(FileNotFoundError):
+                try:
+                    with self._lock(path.stem).acquire(timeout=0):
+                        path.unlink()
+                except filelock.Timeout:
+                    names |= set(path.read_text().splitlines())
+        return names
 
     def _verified(self, folder: Path) -> Entry | None:
         try:
@@ -128,6 +179,11 @@ class Cache:
             yield
         finally:
             lock.release()
+
+
+def size_of(folder: Path) -> int:
+    """The bytes of an entry."""
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
 
 
 def _digests(folder: Path) -> dict[str, str]:

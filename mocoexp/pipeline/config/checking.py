@@ -52,7 +52,9 @@ def _method(stages: Sequence[Name], **_: Any) -> None:
     """The other keys are for stages to refer to."""
 
 
-def _stage(enabled: bool, epochs: Count | Widths, batch_size: Count | None, **_: Any) -> None:
+def _stage(
+    enabled: bool, epochs: Count | Widths, batch_size: Count | None, lr: NonNegative, **_: Any
+) -> None:
     """The other keys are the class's."""
 
 
@@ -112,8 +114,15 @@ def check_values(settings: Settings) -> None:
             _rehearse(node, key)
     for label, node in settings["callbacks"].items():
         _rehearse(_without(node, "stages"), f"callbacks.{label}")
-    for name in enabled_stages(settings):
-        _rehearse(_without(settings["stage"][name], "enabled", "callbacks"), f"stage.{name}")
+    rehearse_stages(settings)
+
+
+def rehearse_stages(settings: Settings) -> dict[str, Any]:
+    """Each enabled stage, as far as it can be made without imports."""
+    return {
+        name: _rehearse(_without(settings["stage"][name], "enabled", "callbacks"), f"stage.{name}")
+        for name in enabled_stages(settings)
+    }
 
 
 def _check_against(target: Any, arguments: Mapping[str, Any], where: str) -> Any:

@@ -6,11 +6,12 @@ import difflib
 import os
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hydra import version
 from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -27,7 +28,13 @@ from mocoexp.pipeline.config.hydra_internals import (
     create_config_search_path,
 )
 from mocoexp.pipeline.config.locations import default_cache_dir
-from mocoexp.pipeline.config.settings import Settings, flatten, identity, with_absolute_paths
+from mocoexp.pipeline.config.settings import (
+    Settings,
+    deciding,
+    flatten,
+    identity,
+    with_absolute_paths,
+)
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel holds the folder inside the package; a checkout has it beside it.
@@ -35,24 +42,31 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 
 
 class Composer:
-    """Composes configs from the package's folder and, if given, a user's `config_dir`."""
+    """Composes configs from the package's folder and a user's own, as Hydra's flags name them.
+
+    Files in `config_path` come before the package's, and those in `config_dir` after them.
+    """
 
     def __init__(
-        self, config_dir: str | os.PathLike[str] | None = None, config_name: str = "config"
+        self,
+        config_dir: str | os.PathLike[str] | None = None,
+        config_name: str = "config",
+        config_path: str | None = None,
     ) -> None:
         version.setbase("1.3")
         search_path = create_config_search_path(f"file://{CONF}")
-        if config_dir is not None:
-            if not Path(config_dir).is_dir():
-                raise InputError(f"The config folder {config_dir} does not exist.")
-            anchor = SearchPathQuery(provider="schema")
-            search_path.prepend("command-line", f"file://{Path(config_dir).resolve()}", anchor)
+        for folder, before in ((config_dir, "schema"), (config_path, "main")):
+            if folder is not None:
+                if not Path(folder).is_dir():
+                    raise InputError(f"The config folder {folder} does not exist.")
+                anchor = SearchPathQuery(provider=before)
+                search_path.prepend("command-line", f"file://{Path(folder).resolve()}", anchor)
         self.config_name = config_name
         self.loader = ConfigLoaderImpl(search_path)
         self.hydra = Hydra("mocoexp", self.loader)
         OmegaConf.register_new_resolver("user_cache", default_cache_dir, replace=True)
         OmegaConf.register_new_resolver("settings_digest", _settings_digest, replace=True)
-        OmegaConf.register_new_resolver("command_digest", _command_digest, replace=True)
+        OmegaConf.register_new_resolver("command_digest", command_digest, replace=True)
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
         """The config of one job, with its `hydra` node."""
@@ -63,6 +77,21 @@ class Composer:
             if unknown := re.match(r"Could not override '([^']+)'\.\s+To append", str(error)):
                 raise self.unknown_key(unknown[1], overrides) from None
             raise
+
+    def compose_what_fits(self, overrides: Sequence[str]) -> DictConfig:
+        """A sweep's own config. It leaves out swept values, and keys that only its jobs have."""
+        plain = [item for item in parse(overrides) if not item.is_sweep_override()]
+        with suppress(InputError):
+            return self.compose([item.input_line or "" for item in plain])
+        kept: list[str] = []
+        for item in sorted(plain, key=lambda item: not self.is_group(item)):
+            try:
+                self.compose([*kept, item.input_line or ""])
+                kept.append(item.input_line or "")
+            except InputError:
+                if is_for_the_sweep(item):
+                    raise
+        return self.compose(kept)
 
     def is_group(self, override: Override) -> bool:
         """Whether an override picks a file of a config group, and not a value."""
@@ -94,6 +123,26 @@ def parse(overrides: Sequence[str], loader: ConfigLoaderImpl | None = None) -> l
     """The values of a `glob(...)` can be listed only with a `loader`."""
     with plain_errors():
         return OverridesParser.create(loader).parse_overrides([*overrides])
+
+
+def is_for_the_sweep(override: Override) -> bool:
+    return re.split("[./]", override.key_or_group)[0] in ("hydra", "search")
+
+
+def typed_overrides(config: DictConfig) -> list[str]:
+    """The overrides of a job's own keys, with any interpolation in them as it was typed."""
+    return OmegaConf.to_container(config.hydra.overrides.task)  # type: ignore[return-value]
+
+
+@contextmanager
+def as_hydra_config(config: DictConfig) -> Iterator[None]:
+    """Let `HydraConfig.get()` and `${hydra:...}` see this config."""
+    holder = HydraConfig.instance()
+    before, holder.cfg = holder.cfg, config
+    try:
+        yield
+    finally:
+        holder.cfg = before
 
 
 def resolve(config: DictConfig) -> Settings:
@@ -141,5 +190,7 @@ def _settings_digest(*, _root_: DictConfig) -> str:
     return digest(identity(resolve(_root_)))[:8]
 
 
-def _command_digest(*, _root_: DictConfig) -> str:
-    return digest(sorted(_root_.hydra.overrides.task))[:8]
+def command_digest(*, _root_: DictConfig) -> str:
+    # A search may be extended, and stay the same sweep.
+    lines = [line for line in typed_overrides(_root_) if not line.startswith("search.n_")]
+    return digest(sorted(deciding(lines)))[:8]

@@ -12,7 +12,7 @@ from mocoexp.moved import present_name
 Settings = dict[str, Any]
 
 # These say where and how a run is carried out and shown, and may change when it resumes.
-INCIDENTAL = ("cache_dir", "export", "memory_limit_gb", "monitor", "tracker")
+INCIDENTAL = ("cache_dir", "cache_limit_gb", "export", "memory_limit_gb", "monitor", "tracker")
 HARDWARE = ("accelerator", "devices")
 
 
@@ -41,8 +41,8 @@ def deciding(lines: Sequence[str]) -> list[str]:
     return [line for line in lines if not line.lstrip("+~").startswith(incidental)]
 
 
-def differences(old: Settings, new: Settings) -> list[str]:
-    """One line for each deciding key whose value differs."""
+def differing(old: Settings, new: Settings) -> dict[str, tuple[Any, Any]]:
+    """Both values of each deciding key that differs; `...` stands for one that is absent."""
     before, after = (
         {
             key: present_name(str(value)) if key.endswith("_target_") else value
@@ -50,11 +50,9 @@ def differences(old: Settings, new: Settings) -> list[str]:
         }
         for settings in (old, new)
     )
-    return [
-        f"{key}: {before.get(key, 'absent')} there, {after.get(key, 'absent')} here"
-        for key in sorted(before | after, key=lambda key: (key != "method.name", key))
-        if before.get(key, ...) != after.get(key, ...)
-    ]
+    keys = sorted(before | after, key=lambda key: (key != "method.name", key))
+    pairs = {key: (before.get(key, ...), after.get(key, ...)) for key in keys}
+    return {key: pair for key, pair in pairs.items() if pair[0] != pair[1]}
 
 
 def named_files(node: Mapping[str, Any]) -> dict[str, Path]:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pytorch_lightning as pl
 
 from mocoexp.pipeline.config.building import build
 from mocoexp.stages.base import Stage
+
+if TYPE_CHECKING:
+    from mocoexp.stages.learned.scan_lists import ScanLists
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,7 @@ class PlannedStage:
 
     sources: for each model that it takes, the name of the earlier step that gives it.
     recipe: a digest of its settings, files and code; `keys_of` adds the data and the sources.
+    lists: the other scans that it trains on.
     """
 
     name: str
@@ -27,6 +31,7 @@ class PlannedStage:
     needs_time_order: bool
     recipe: str
     reads_scan: bool = True
+    lists: ScanLists | None = None
 
     def make_stage(self) -> Stage:
         return build(self.node, f"stage.{self.name}")

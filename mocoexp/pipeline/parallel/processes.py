@@ -11,7 +11,9 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import timedelta
 from typing import Any
@@ -25,11 +27,15 @@ from pytorch_lightning.strategies import DDPStrategy
 from torch import distributed
 
 from mocoexp.errors import InputError
-from mocoexp.pipeline.parallel.spawning import start_module
+from mocoexp.pipeline.parallel.spawning import WATCH_S, start_module
 from mocoexp.pipeline.parallel.threads import n_threads, thread_environment
 
 # A follower waits while the leader prepares the scan or fits a stage alone.
 PATIENCE = timedelta(days=7)
+# Within a shared stage none waits so long, unless another has died. NCCL does not notice that.
+STEP_PATIENCE = timedelta(hours=2)
+# How long a leader may take to fail by itself, once a follower that it started has died.
+GRACE_S = 30.0
 READY = "followers ready"
 # Processes on one machine need no port that the network can reach.
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
@@ -39,9 +45,17 @@ class Processes:
     """This process's place among those of a run, and its device.
 
     count: all processes. n_local: those on this machine.
+    follower: the module that a follower runs. on_loss: told why, before a lost run is ended.
     """
 
-    def __init__(self, trainer: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        trainer: dict[str, Any],
+        follower: str = "",
+        on_loss: Callable[[str], None] = print,
+    ) -> None:
+        self.follower, self.on_loss = follower, on_loss
+        self._parted = threading.Event()
         self.count, self.rank, self.local_rank = trainer["devices"], 0, 0
         self.n_local = self.count
         self.address: tuple[str, int] | None = None
@@ -69,12 +83,12 @@ class Processes:
         if self.count > 1:
             if not self._joined:
                 self._start_followers()
-            distributed.broadcast_object_list([request], device=torch.device("cpu"))
+            distributed.broadcast_object_list([request], group=self._requests)
 
     def receive(self) -> Any:
         """The leader's next request; None when there are no more."""
         box = [None]
-        distributed.broadcast_object_list(box, device=torch.device("cpu"))
+        distributed.broadcast_object_list(box, group=self._requests)
         return box[0]
 
     def dismiss(self) -> None:
@@ -150,7 +164,7 @@ class Processes:
         shared |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
         for rank in map(str, range(1, self.count)):
             variables = shared | {"RANK": rank, "LOCAL_RANK": rank}
-            follower = start_module("mocoexp.pipeline.run.follower", [self.device.type], variables)
+            follower = start_module(self.follower, [self.device.type], variables)
             self._followers.append(follower)
         # Joining would wait for days on a follower that never came.
         while store.add(READY, 0) < len(self._followers):
@@ -160,15 +174,30 @@ class Processes:
         torch.set_num_threads(threads)
         with env_override(LOOPBACK):
             self._join(store=distributed.PrefixStore("default_pg", store))
+        self._parted.clear()
+        threading.Thread(target=self._watch, args=[list(self._followers)], daemon=True).start()
+
+    def _watch(self, followers: list[subprocess.Popen[bytes]]) -> None:
+        """End the run if a follower dies. Under NCCL the leader is then stuck in a CUDA call."""
+        while not self._parted.wait(WATCH_S):
+            failed = [status for follower in followers if (status := follower.poll())]
+            if failed and not self._parted.wait(GRACE_S):
+                self.on_loss(
+                    f"A process of trainer=ddp ended with status {failed[0]}, perhaps for lack of "
+                    "memory. The same command resumes the run."
+                )
+                os._exit(1)
 
     def _join(self, **rendezvous: Any) -> None:
         backend = "cpu:gloo,cuda:nccl" if self.device.type == "cuda" else "gloo"
         distributed.init_process_group(
-            backend, world_size=self.count, rank=self.rank, timeout=PATIENCE, **rendezvous
+            backend, world_size=self.count, rank=self.rank, timeout=STEP_PATIENCE, **rendezvous
         )
+        self._requests = distributed.new_group(backend="gloo", timeout=PATIENCE)
         self._joined = True
 
     def _leave(self) -> None:
+        self._parted.set()
         for follower in self._followers:
             follower.kill()
             follower.communicate()

@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
 
@@ -32,6 +33,7 @@ def start_module(
     module: str, arguments: list[str], environment: Mapping[str, str]
 ) -> subprocess.Popen[bytes]:
     """Run a module in a new process that imports from the same places as this one."""
-    variables = {**os.environ, **environment, "PYTHONPATH": os.pathsep.join(sys.path)}
+    places = os.pathsep.join(str(Path(place).absolute()) for place in sys.path)
+    variables = {**os.environ, **environment, "PYTHONPATH": places}
     command = [sys.executable, "-P", "-m", module, *arguments]
     return subprocess.Popen(command, stdin=subprocess.PIPE, env=variables)

@@ -7,8 +7,9 @@ import inspect
 import json
 import time
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
@@ -20,18 +21,17 @@ from mocoexp.data.writers.hdf5 import create_hdf5
 from mocoexp.errors import InputError
 from mocoexp.pipeline.cache.code_digest import code_digest
 from mocoexp.pipeline.config.building import locate, modules_of
-from mocoexp.pipeline.config.hashing import content_digest, digest
+from mocoexp.pipeline.config.checking import FOR_PREPARATION
+from mocoexp.pipeline.config.hashing import content_digest, digest, file_digest
+from mocoexp.pipeline.config.released import without_gained_defaults
 from mocoexp.pipeline.config.settings import Settings, named_files
 
-FOR_PREPARATION = ("frames", "frame_s", "holdout")
+if TYPE_CHECKING:
+    from mocoexp.stages.learned.scan_lists import Source
 
 
 class Dataset:
-    """The scan of a run. Making one checks the keys and hashes the input, but reads no k-space.
-
-    input_hash: of the files' bytes; for a simulation, of its settings.
-    data_key: equal for runs on the same data, frames and held-out readouts.
-    """
+    """The scan of a run. Making one checks the keys and finds the files, but reads no data."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -46,33 +46,54 @@ class Dataset:
         self.timing = {key: node[key] for key in FOR_PREPARATION if key in node}
         if self.target is read_scan:
             # The reader checks its own keys, with messages that know the formats.
-            files = source_files(**self.arguments)
+            self.files = source_files(**self.arguments)
         else:
             check_arguments(self.target, self.arguments, "dataset")
-            files = list(named_files(node).values())
+            self.files = list(named_files(node).values())
         # Where the files lie does not matter; what they hold does.
-        placeless = {key: value for key, value in node.items() if key not in named_files(node)}
-        placeless.pop("path" if files else "", None)
-        source = {key: value for key, value in placeless.items() if key != "holdout"}
-        self.input_hash = content_digest(files) if files else digest(source)
-        holdout_seed = settings["seed"] if node.get("holdout") else None
-        self.data_key = digest(self.input_hash, placeless, holdout_seed)
+        named = {*named_files(node), "path" if self.files else ""}
+        self._placeless = {k: v for k, v in without_gained_defaults(node).items() if k not in named}
+
+    @cached_property
+    def input_hash(self) -> str:
+        """Of the files' bytes; for a simulation, of its settings."""
+        source = {key: value for key, value in self._placeless.items() if key != "holdout"}
+        return content_digest(self.files) if self.files else digest(source)
+
+    @property
+    def data_key(self) -> str:
+        """Equal for runs on the same data, frames and held-out readouts."""
+        holdout_seed = self.settings["seed"] if self.timing.get("holdout") else None
+        return digest(self.input_hash, self._placeless, holdout_seed)
+
+    def open(self) -> Scan:
+        scan = self.target(**self.arguments)
+        if not isinstance(scan, Scan):
+            raise InputError(f"dataset._target_ must give a mocoexp.Scan, not {type(scan)}.")
+        return scan
+
+    def as_source(self) -> Source:
+        """The scan, to compare with those that a network trains on."""
+        from mocoexp.stages.learned.scan_lists import Source
+
+        is_phantom = self.target.__name__ == "make_phantom"
+        return Source(
+            "dataset", self.open, seed=self.arguments.get("seed", 0) if is_phantom else None
+        )
 
     def prepared_key(self) -> str:
         """The cache key of what `prepare_into` writes."""
         from mocoexp.prepare.preparation import prepare
 
-        check_arguments(prepare, self.settings["prepare"], "prepare")
         code = code_digest([prepare.__module__, *modules_of(self.settings["dataset"])])
-        return digest(self.data_key, self.settings["prepare"], self.settings["seed"], code)
+        own = file_digest(Path(__file__))
+        return digest(self.data_key, self.settings["prepare"], self.settings["seed"], code, own)
 
     def prepare_into(self, folder: Path) -> float:
         """Write `acquisition/` and perhaps `truth.h5`. Returns the seconds that preparing took."""
         from mocoexp.prepare.preparation import prepare
 
-        scan = self.target(**self.arguments)
-        if not isinstance(scan, Scan):
-            raise InputError(f"dataset._target_ must give a mocoexp.Scan, not {type(scan)}.")
+        scan = self.open()
         if scan.truth is not None:
             _write_truth(folder / "truth.h5", scan.truth)
         start = time.perf_counter()
@@ -92,11 +113,10 @@ def read_truth(folder: Path) -> Truth | None:
     path = folder / "truth.h5"
     if not path.exists():
         return None
-    with h5py.File(path, "r") as file:
-        images = file["images"]
-        mapped = np.memmap(path, images.dtype, "c", images.id.get_offset(), images.shape)
-        arrays = {name: file[name][()] for name in file if name != "images"}
-        return Truth(np.asarray(mapped), **arrays, **json.loads(file.attrs["plain"]))
+    # Not mapped, since mapped pages count as memory. The file closes with its last dataset.
+    file = h5py.File(path, "r")
+    arrays = {name: file[name][()] for name in file if name != "images"}
+    return Truth(file["images"], **arrays, **json.loads(file.attrs["plain"]))
 
 
 def _write_truth(path: Path, truth: Truth) -> None:

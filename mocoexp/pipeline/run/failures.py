@@ -26,7 +26,16 @@ class Failure:
     foreseen: bool = True
 
 
+class JobError(RuntimeError):
+    """A job failed in another process. Its one argument is the `Failure`."""
+
+    def __str__(self) -> str:
+        return self.args[0].message
+
+
 def describe(error: BaseException) -> Failure:
+    if isinstance(error, JobError):
+        return error.args[0]
     if isinstance(error, InputError):
         return Failure(str(error), BAD_INPUT)
     if isinstance(error, DivergedError):

@@ -31,7 +31,7 @@ from mocoexp.pipeline.run.checkpoints import AtomicCheckpoints, TimedCheckpoint,
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.stages.base import Stage
 from mocoexp.tracking.journal import Journal
-from mocoexp.tracking.progress import Progress
+from mocoexp.tracking.progress import Forecast, Progress
 from mocoexp.tracking.recorder import Recorder
 
 MODELS = "models.h5"
@@ -59,7 +59,12 @@ class FitRequest:
 
 
 def fit(
-    request: FitRequest, data: Acquisition, processes: Processes, journal: Journal, folder: Path
+    request: FitRequest,
+    data: Acquisition,
+    processes: Processes,
+    journal: Journal,
+    forecast: Forecast,
+    folder: Path,
 ) -> float:
     """Fit a stage, or resume it, and write its models and curves to `folder`.
 
@@ -72,7 +77,7 @@ def fit(
     processes.send(request)
     stage = _attach(request, data)
     recorder = Recorder(name, journal, request.monitor["snapshot_s"])
-    checkpoints = _train(stage, request, processes, [recorder, Progress(name)])
+    checkpoints = _train(stage, request, processes, [recorder, Progress(name, forecast)])
     _write_outputs(stage, request.step, folder)
     seconds = checkpoints.earlier_s + time.perf_counter() - start
     recorder.close(stage, folder)

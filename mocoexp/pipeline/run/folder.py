@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import glob
 import importlib.metadata
 import json
+import os
 import platform
 import secrets
 import shutil
@@ -15,42 +17,58 @@ from typing import Any
 
 import filelock
 import yaml
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
 import mocoexp
 from mocoexp.data.atomic import atomic_path
 from mocoexp.errors import InputError
 from mocoexp.pipeline.cache.code_digest import library_versions
-from mocoexp.pipeline.config.settings import Settings, differences
+from mocoexp.pipeline.config.composing import resolve
+from mocoexp.pipeline.config.released import CONFIG_VERSION, continued, upgraded
+from mocoexp.pipeline.config.settings import Settings, differing
 
 FORMAT_VERSION = 1
 CURE = "Choose another folder with hydra.run.dir=, or delete this one."
 
 
 class RunFolder:
-    """The folder of one run. `record` is the content of its run.json."""
+    """The folder of one run. `record` is the content of its run.json.
+
+    settings: those that the run goes on with, once `admit` has seen the command's.
+    is_released: version 0.1.0 began the run, so it keeps that config and those cache keys.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.checkpoints = path / "checkpoints"
         self.record: dict[str, Any] = {}
+        self.settings: Settings = {}
+        self.is_released = False
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Keep other processes out, and read the record."""
+    def make(self) -> bool:
+        """Make the folder, and say whether it is new."""
         try:
+            is_new = not self.path.exists()
             self.path.mkdir(parents=True, exist_ok=True)
-            lock = filelock.FileLock(self.path / ".lock")
-            lock.acquire(timeout=2)
-        except filelock.Timeout:
-            raise InputError(
-                f"Another process is running in {self.path}. Wait for it, or choose another "
-                "folder with hydra.run.dir=."
-            ) from None
         except (PermissionError, FileExistsError, NotADirectoryError) as error:
             raise InputError(
                 f"Cannot use {self.path} as the run's folder: {error.strerror}. "
                 "Choose another with hydra.run.dir=."
+            ) from None
+        return is_new
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other processes out, and read the record."""
+        self.make()
+        lock = filelock.FileLock(self.path / ".lock")
+        try:
+            # Two agents of a W&B sweep may draw the same values. The second reuses the first's run.
+            lock.acquire(timeout=-1 if "WANDB_SWEEP_ID" in os.environ else 2)
+        except filelock.Timeout:
+            raise InputError(
+                f"Another process is running in {self.path}. Wait for it, or choose another "
+                "folder with hydra.run.dir=."
             ) from None
         try:
             self.record = read_record(self.path)
@@ -58,20 +76,37 @@ class RunFolder:
         finally:
             lock.release()
 
-    def refuse_other_run(self, settings: Settings, input_hash: str | None = None) -> None:
+    def admit(
+        self, settings: Settings, overrides: Sequence[str], input_hash: str | None = None
+    ) -> RunFolder:
         """Raise unless the folder is new, or holds this run, or holds nothing worth keeping."""
+        self.record = read_record(self.path) if self.path.is_dir() else {}
+        self.settings, self.is_released = settings, False
         if not self.record:
             if taken := [n for n in ("config.yaml", "result.h5") if (self.path / n).exists()]:
                 raise InputError(f"{self.path} holds a {taken[0]} of unknown origin. {CURE}")
-            return
+            return self
         if self.record.get("status") != "finished" and not self._holds_work():
-            return
-        if changed := differences(read_settings(self.path), settings):
-            more = [f"and {len(changed) - 4} more"] if len(changed) > 4 else []
-            lines = "".join(f"\n  {line}" for line in changed[:4] + more)
-            raise InputError(f"{self.path} holds a run with a different config:{lines}\n{CURE}")
+            return self
+        stored = read_settings(self.path)
+        if self.record.get("config_version", 1) == 1:
+            earlier = continued(stored, self.record.get("overrides", []), settings, overrides)
+            self.settings, self.is_released = earlier or settings, earlier is not None
+        if changed := differing(stored, self.settings):
+            # What the command names comes first.
+            keys = sorted(changed, key=lambda key: not any(key in line for line in overrides))
+            lines = [
+                "{}: {} there, {} here".format(
+                    k, *("absent" if v is ... else v for v in changed[k])
+                )
+                for k in keys[:4]
+            ]
+            lines += [f"and {len(keys) - 4} more"] * (len(keys) > 4)
+            listed = "".join(f"\n  {line}" for line in lines)
+            raise InputError(f"{self.path} holds a run with a different config:{listed}\n{CURE}")
         if input_hash and self.record.get("input_hash") not in (None, input_hash):
             raise InputError(f"The input has changed since the run in {self.path}. {CURE}")
+        return self
 
     def is_finished(self, keys: dict[str, str]) -> bool:
         """Whether the folder holds the whole result of the steps with these keys."""
@@ -84,6 +119,7 @@ class RunFolder:
         earlier = self.record if resumed else {}
         self.record = {
             "format_version": FORMAT_VERSION,
+            "config_version": 1 if self.is_released else CONFIG_VERSION,
             "id": earlier.get("id") or secrets.token_hex(8),
             "status": "running",
             "error": None,
@@ -128,6 +164,19 @@ class RunFolder:
         return has_fitted or not self.record.get("bad_input")
 
 
+def unfinished_twin(path: Path, config: DictConfig, overrides: Sequence[str]) -> Path | None:
+    """Where version 0.1.0 left the same command unfinished, under the digest of its own config."""
+    if path.exists() or "${settings_digest:}" not in str(OmegaConf.to_container(config.hydra.run)):
+        return None
+    for other in sorted(path.parent.glob(f"{glob.escape(path.name[:-8])}????????")):
+        with suppress(InputError):
+            record = read_record(other)
+            is_open = record.get("config_version", 1) == 1 and record.get("status") != "finished"
+            if is_open and RunFolder(other).admit(resolve(config), overrides).is_released:
+                return other
+    return None
+
+
 def versions() -> dict[str, str]:
     """Of the software that a result depends on."""
     own = {"mocoexp": mocoexp.__version__, "python": platform.python_version()}
@@ -151,11 +200,12 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 
 def read_settings(folder: Path) -> Settings:
-    """The resolved config that a run recorded."""
+    """The resolved config that a run recorded, in the form that today's code takes."""
     try:
         settings = OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"))
     except (OSError, ValueError, yaml.YAMLError):
         settings = None
     if not isinstance(settings, dict) or "method" not in settings:
         raise InputError(f"{folder} has no readable config.yaml of a run. Check the folder's name.")
-    return {str(key): value for key, value in settings.items()}
+    plain = {str(key): value for key, value in settings.items()}
+    return upgraded(plain) if read_record(folder).get("config_version", 1) == 1 else plain

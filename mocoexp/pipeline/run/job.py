@@ -2,33 +2,38 @@
 
 from __future__ import annotations
 
+import importlib.metadata
 import json
 import logging
 import os
 import shutil
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
 from mocoexp.analysis.findings import check_settings
-from mocoexp.constraints import check_arguments
+from mocoexp.analysis.store import Findings
 from mocoexp.data.atomic import atomic_path
 from mocoexp.errors import InputError
 from mocoexp.models.result import Result
+from mocoexp.pipeline.cache.code_digest import code_digest
 from mocoexp.pipeline.cache.store import Cache, Entry
 from mocoexp.pipeline.config.building import build
+from mocoexp.pipeline.config.hashing import content_digest, digest
 from mocoexp.pipeline.config.locations import default_cache_dir
-from mocoexp.pipeline.config.settings import Settings, flatten, identity
+from mocoexp.pipeline.config.settings import Settings, flatten, identity, named_files
 from mocoexp.pipeline.config.steps import PlannedStage
 from mocoexp.pipeline.memory.check import check_memory
 from mocoexp.pipeline.parallel.processes import Processes
+from mocoexp.pipeline.run import follower
 from mocoexp.pipeline.run.dataset import Dataset, read_truth
 from mocoexp.pipeline.run.export import FORMATS, check_formats, export
 from mocoexp.pipeline.run.failures import BAD_INPUT, describe
 from mocoexp.pipeline.run.fitting import (
     FILES,
     MODELS,
+    WARNINGS,
     FitRequest,
     fit,
     follow,
@@ -37,15 +42,17 @@ from mocoexp.pipeline.run.fitting import (
 )
 from mocoexp.pipeline.run.folder import RunFolder
 from mocoexp.pipeline.run.logs import log_to_file
-from mocoexp.pipeline.run.plan import keys_of, plan_steps
+from mocoexp.pipeline.run.plan import keys_of, plan_steps, work_of
 from mocoexp.pipeline.run.review import gather_warnings
 from mocoexp.pipeline.run.scoring import score
 from mocoexp.pipeline.run.usage import Usage
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.tracking.base import RunInfo, Tracker
 from mocoexp.tracking.journal import Journal
+from mocoexp.tracking.progress import Forecast
 
 HEADLINE = ("psnr_db", "ssim", "motion_error_mm", "heldout_error", "seconds", "peak_memory_gb")
+COSTS = ("seconds", "fit_seconds", "peak_memory_gb")
 
 log = logging.getLogger(__name__)
 
@@ -68,15 +75,11 @@ class Job:
         self.usage = usage
         self.overrides = overrides
         self.sweep = sweep
-        self.processes = Processes(settings["trainer"])
+        self.processes = Processes(settings["trainer"], follower.__name__, self._report_loss)
         self.steps = plan_steps(settings)
-        check_arguments(check_settings, settings["analysis"], "analysis")
         self.tracker = build(settings["tracker"], "tracker")
         if not isinstance(self.tracker, Tracker):
             raise InputError("tracker._target_ must be a subclass of mocoexp.Tracker.")
-        prepared_key = dataset.prepared_key()
-        self.keys = {"prepare": prepared_key}
-        self.keys |= keys_of(self.steps, prepared_key, self.processes.count)
         self.entries: dict[str, Entry] = {}
         self.own_cache = Cache(folder.checkpoints / "steps")
 
@@ -86,19 +89,25 @@ class Job:
                 follow(self.processes)
                 return {}
             with self.folder.locked():
-                self.folder.refuse_other_run(self.settings, self.dataset.input_hash)
+                self.folder.admit(self.settings, self.overrides, self.dataset.input_hash)
                 with log_to_file(self.folder.path / "run.log"):
                     return self._lead()
 
     def _lead(self) -> dict[str, float]:
-        path, formats = self.folder.path, check_formats(self.settings["export"])
-        if self.folder.is_finished(self.keys):
-            log.info("The run in %s is already finished, and is reused", path)
-            metrics = json.loads((path / "metrics.json").read_text())
-        else:
-            metrics = self._attempt()
+        folder, formats = self.folder, check_formats(self.settings["export"])
+        path, self.keys, scoring = folder.path, self._keys(), self._scoring_key()
+        if not folder.is_finished(self.keys):
+            self._begin()
+            metrics = self._tracked(self._reconstruct)
+            self._tidy()
             # An export of the result that has just been replaced would be stale.
             formats += [name for name, file in FORMATS.items() if (path / file).exists()]
+        elif folder.record.get("scoring", scoring) != scoring:
+            log.info("The run in %s is already finished, and is scored by the present code", path)
+            metrics = self._tracked(self._score_again)
+        else:
+            log.info("The run in %s is already finished, and is reused", path)
+            metrics = self._tracked(self._replay)
         for written in export(path, formats):
             log.info("Exported %s", written)
         shown = (f"{name} {metrics[name]:.4g}" for name in HEADLINE if name in metrics)
@@ -108,51 +117,133 @@ class Job:
             log.warning("%s", warning)
         return metrics
 
-    def _attempt(self) -> dict[str, float]:
-        folder, settings = self.folder, self.settings
-        if folder.record.get("keys") not in (None, self.keys) and not folder.record.get(
-            "bad_input"
-        ):
+    def _keys(self) -> dict[str, str]:
+        """The cache key of each step."""
+        if self.folder.is_released and "keys" in self.folder.record:
+            log.info(
+                "The run in %s was begun by mocoexp 0.1.0. It keeps its own config.yaml and all "
+                "that it has computed. For today's defaults and code, choose another folder.",
+                self.folder.path,
+            )
+            return self.folder.record["keys"]
+        prepared = self.dataset.prepared_key()
+        return {"prepare": prepared} | keys_of(self.steps, prepared, self.processes.count)
+
+    def _scoring_key(self) -> str:
+        """A digest of the code and files that turn a result into its metrics and warnings."""
+        code = code_digest([score.__module__, gather_warnings.__module__])
+        files = content_digest(named_files(self.settings["analysis"]).values())
+        return digest(code, files, importlib.metadata.version("scikit-image"))
+
+    def _begin(self) -> None:
+        folder, record = self.folder, self.folder.record
+        held_out = self.dataset.as_source() if self.settings["dataset"].get("holdout") else None
+        for lists in {step.lists.names: step.lists for step in self.steps if step.lists}.values():
+            lists.refuse_leaks(held_out)
+        if record.get("keys") not in (None, self.keys) and not record.get("bad_input"):
             log.info("Code, files or devices changed; the stages that they touch run again")
         facts = {"input_hash": self.dataset.input_hash, "data_key": self.dataset.data_key}
-        folder.begin(settings, self.overrides, sweep=self.sweep, keys=self.keys, **facts)
+        folder.begin(self.settings, self.overrides, sweep=self.sweep, keys=self.keys, **facts)
         stages = ", ".join(step.name for step in self.steps)
-        log.info("%s (%s) in %s", settings["method"]["name"], stages, folder.path)
+        log.info("%s (%s) in %s", self.settings["method"]["name"], stages, folder.path)
+
+    def _tracked(self, work: Callable[[Journal], dict[str, float]]) -> dict[str, float]:
+        """Do the work that gives the metrics, with the tracker open."""
+        folder, settings = self.folder, self.settings
         journal = Journal(folder.path, self.tracker, settings["monitor"]["pictures"])
         succeeded = False
         try:
             run = RunInfo(folder.path, folder.record["id"], self.sweep, settings, flatten(settings))
             journal.start(run)
-            metrics = self._reconstruct(journal)
-            folder.write_json("metrics.json", metrics)
+            metrics = work(journal)
+            journal.warnings(folder.record.get("warnings", []))
             journal.metrics(metrics)
-            folder.update(status="finished")
             succeeded = True
         except BaseException as error:
             failure = describe(error)
             log.debug("Failed: %s", failure.message, exc_info=not failure.foreseen)
-            folder.fail(failure.message, bad_input=failure.status == BAD_INPUT)
+            # A finished result stays finished, even if it could not be scored again.
+            if folder.record["status"] != "finished":
+                folder.fail(failure.message, bad_input=failure.status == BAD_INPUT)
             raise
         finally:
             journal.finish(succeeded)
-        self._tidy()
+        return metrics
+
+    def _replay(self, journal: Journal) -> dict[str, float]:
+        path = self.folder.path
+        if type(self.tracker) is not Tracker:
+            journal.calibration(self.folder.record.get("calibration", {}))
+            journal.replay()
+            if (path / "analysis.h5").exists():
+                journal.add_findings(Findings.open(path / "analysis.h5"))
+        return json.loads((path / "metrics.json").read_text())
+
+    def _score_again(self, journal: Journal) -> dict[str, float]:
+        """No stage is fitted again, even if the cache has lost it."""
+        earlier = json.loads((self.folder.path / "metrics.json").read_text())
+        with self._cache_in_use():
+            data = self._open_data(journal)
+            journal.replay()
+            costs = {name: earlier[name] for name in COSTS if name in earlier}
+            metrics = self._conclude(data, journal, lambda: costs)
+        shutil.rmtree(self.own_cache.root, ignore_errors=True)
         return metrics
 
     def _reconstruct(self, journal: Journal) -> dict[str, float]:
-        self.cache = self._open_cache()
-        prepared = self._obtain("prepare", self._prepare).folder
-        data = Acquisition.open(prepared / "acquisition")
+        def costs() -> dict[str, float]:
+            fit_seconds = sum(entry.seconds for entry in self.entries.values())
+            values = self.usage.seconds, fit_seconds, self.usage.peak_memory_gb
+            return dict(zip(COSTS, values, strict=True))
+
+        with self._cache_in_use():
+            data = self._open_data(journal)
+            for warning in data.warnings:
+                log.warning("%s", warning)
+            self.folder.update(warnings=list(data.warnings))
+            self._check_data(data)
+            self._fit_stages(data, journal)
+            last = next(step for step in reversed(self.steps) if "movie" in step.gives)
+            path = self.folder.path / "result.h5"
+            Result(read_output(self.entries[last.name].folder, "movie"), data.geometry).save(path)
+            journal.add_result(Result.open(path))
+            self._keep_stages()
+            return self._conclude(data, journal, costs)
+
+    def _open_data(self, journal: Journal) -> Acquisition:
+        data = Acquisition.open(self._obtain("prepare", self._prepare).folder / "acquisition")
         for note in data.notes:
             log.info("prepare: %s", note)
-        for warning in data.warnings:
-            log.warning("%s", warning)
-        self.folder.update(warnings=list(data.warnings), calibration=data.calibration)
+        self.folder.update(calibration=data.calibration)
         journal.calibration(data.calibration)
         matrix = " x ".join(map(str, data.geometry.matrix))
         log.info("prepare: matrix %s, %d frames, %d coils", matrix, data.n_frames, data.n_coils)
-        self._check_data(data)
+        return data
+
+    def _conclude(
+        self, data: Acquisition, journal: Journal, costs: Callable[[], dict[str, float]]
+    ) -> dict[str, float]:
+        """Score result.h5, and record the run as finished."""
+        folder, result = self.folder, Result.open(self.folder.path / "result.h5")
+        truth, device = read_truth(self.entries["prepare"].folder), self.processes.device
+        metrics, findings = score(result, data, truth, self.settings, folder.path, device)
+        journal.add_findings(findings)
+        warnings = gather_warnings(result, data, [folder.checkpoints])
+        folder.write_json("metrics.json", metrics := metrics | costs())
+        folder.update(status="finished", warnings=warnings, scoring=self._scoring_key())
+        return metrics
+
+    def _fit_stages(self, data: Acquisition, journal: Journal) -> None:
+        def announce(seconds: float) -> None:
+            journal.expected_s = seconds
+            self.folder.update(expected_fit_seconds=round(seconds, 1))
+
+        work = {step.name: work_of(step, data) for step in self.steps}
+        for name in work:
+            work[name] *= 1e-9 if self.cache.has(name, self.keys[name]) else 1
+        forecast = Forecast(work, announce)
         for step in self.steps:
-            entry = self._obtain(step.name, partial(self._fit, step, data, journal))
+            entry = self._obtain(step.name, partial(self._fit, step, data, journal, forecast))
             journal.add_stage(step.name, entry.folder, entry.reused)
             if journal.pictures and "movie" in step.gives and not any(entry.folder.glob("*.png")):
                 # The run that fitted this stage had its pictures off.
@@ -164,22 +255,11 @@ class Job:
             self._checkpoint_of(step).unlink(missing_ok=True)
         self.processes.dismiss()
 
-        last = next(step for step in reversed(self.steps) if "movie" in step.gives)
-        Result(read_output(self.entries[last.name].folder, "movie"), data.geometry).save(
-            self.folder.path / "result.h5"
-        )
-        result = Result.open(self.folder.path / "result.h5")
-        truth, device = read_truth(prepared), self.processes.device
-        metrics, findings = score(result, data, truth, self.settings, self.folder.path, device)
-        journal.add_result(result, findings)
-        warnings = gather_warnings(result, data, (self.entries[s.name].folder for s in self.steps))
-        self.folder.update(warnings=warnings)
-        journal.warnings(warnings)
-        return metrics | {
-            "seconds": self.usage.seconds,
-            "fit_seconds": sum(entry.seconds for entry in self.entries.values()),
-            "peak_memory_gb": self.usage.peak_memory_gb,
-        }
+    @contextmanager
+    def _cache_in_use(self) -> Iterator[None]:
+        self.cache = self._open_cache()
+        with self.cache.holding(self.keys):
+            yield
 
     def _open_cache(self) -> Cache:
         if (root := self.settings["cache_dir"]) is None:
@@ -187,7 +267,7 @@ class Job:
         with suppress(OSError):
             Path(root).mkdir(mode=0o700, parents=True, exist_ok=True)
         if Path(root).is_dir() and os.access(root, os.W_OK):
-            return Cache(Path(root))
+            return Cache(Path(root), self.settings.get("cache_limit_gb"))
         if Path(root) != Path(default_cache_dir()):
             raise InputError(f"Cannot write to cache_dir={root}. Choose another folder, or null.")
         log.warning("Cannot write to the cache %s, so nothing is reused. Set cache_dir.", root)
@@ -217,7 +297,14 @@ class Job:
         limit_gb = self.settings.get("memory_limit_gb")
         check_memory(self.steps, data, self.processes.device, self.processes.n_local, limit_gb)
 
-    def _fit(self, step: PlannedStage, data: Acquisition, journal: Journal, folder: Path) -> float:
+    def _fit(
+        self,
+        step: PlannedStage,
+        data: Acquisition,
+        journal: Journal,
+        forecast: Forecast,
+        folder: Path,
+    ) -> float:
         request = FitRequest(
             step=step,
             seed=self.settings["seed"],
@@ -228,25 +315,50 @@ class Job:
             checkpoint=self._checkpoint_of(step),
             run_folder=self.folder.path,
         )
-        seconds = fit(request, data, self.processes, journal, folder)
+        is_inherited = self.folder.is_released and request.checkpoint.exists()
+        try:
+            seconds = fit(request, data, self.processes, journal, forecast, folder)
+        except Exception as error:
+            if not is_inherited or describe(error).foreseen:
+                raise
+            request.checkpoint.rename(kept := request.checkpoint.with_suffix(".unused"))
+            log.warning(
+                "%s: the checkpoint of mocoexp 0.1.0 does not suit today's stage (%s), so the "
+                "stage starts again. The checkpoint is kept as %s.",
+                *(step.name, str(error).splitlines()[0] if str(error) else repr(error), kept),
+            )
+            if self.processes.count > 1:
+                raise InputError("The processes have lost step. Give the command again.") from error
+            seconds = fit(request, data, self.processes, journal, forecast, folder)
         free_after_stage(data)
         return seconds
 
     def _checkpoint_of(self, step: PlannedStage) -> Path:
         return self.folder.checkpoints / f"{step.name}-{self.keys[step.name][:12]}.ckpt"
 
-    def _tidy(self) -> None:
-        """Leave each stage's final models in place of what resuming needed."""
-        with suppress(OSError):
-            self.folder.checkpoints.mkdir(exist_ok=True)
-            for stale in self.folder.checkpoints.glob("*.ckpt"):
-                stale.unlink()
-            for step in self.steps:
-                models = self.entries[step.name].folder / MODELS
-                kept = self.folder.checkpoints / f"{step.name}.h5"
+    def _keep_stages(self) -> None:
+        """Each stage's final models and warnings, which the cache may lose."""
+        self.folder.checkpoints.mkdir(exist_ok=True)
+        warnings = []
+        for step in self.steps:
+            stored = self.entries[step.name].folder
+            with suppress(FileNotFoundError):
+                warnings += json.loads((stored / WARNINGS).read_text())
+            kept = self.folder.checkpoints / f"{step.name}.h5"
+            with suppress(OSError):
                 kept.unlink(missing_ok=True)
                 try:
-                    kept.hardlink_to(models)
+                    kept.hardlink_to(stored / MODELS)
                 except OSError:
-                    shutil.copyfile(models, kept)
+                    shutil.copyfile(stored / MODELS, kept)
+        self.folder.write_json(f"checkpoints/{WARNINGS}", warnings)
+
+    def _tidy(self) -> None:
+        """Remove what resuming needed."""
+        for stale in self.folder.checkpoints.glob("*.ckpt"):
+            stale.unlink(missing_ok=True)
         shutil.rmtree(self.own_cache.root, ignore_errors=True)
+
+    def _report_loss(self, message: str) -> None:
+        log.error("%s", message)
+        self.folder.fail(message)

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
@@ -17,8 +18,14 @@ class _Console(logging.Handler):
     """Prints above any progress bar, and leaves tracebacks to the log file."""
 
     prefix = ""
+    # True when hydra/job_logging has set up handlers, which then take the console's place.
+    defers = False
 
     def emit(self, record: logging.LogRecord) -> None:
+        if self.defers:
+            if self.level == logging.DEBUG or record.levelno >= logging.root.level:
+                logging.root.handle(record)
+            return
         warning = "Warning: " if record.levelno >= logging.WARNING else ""
         with suppress(OSError, ValueError):
             tqdm.write(f"{self.prefix}{warning}{record.getMessage()}", sys.stdout)
@@ -30,7 +37,7 @@ class _File(logging.FileHandler):
         """A full disk is reported once, by the write that matters."""
 
 
-def log_to_console(prefix: str | None = None) -> None:
+def log_to_console(prefix: str | None = None) -> _Console:
     """Show the package's messages from now on, each after `prefix`."""
     console = next((item for item in logger.handlers if isinstance(item, _Console)), None)
     if console is None:
@@ -40,6 +47,30 @@ def log_to_console(prefix: str | None = None) -> None:
         logger.propagate = False
     if prefix is not None:
         console.prefix = prefix
+    return console
+
+
+@contextmanager
+def log_as_hydra_says(hydra: Any) -> Iterator[None]:
+    """Follow a config's `hydra.job_logging` and `hydra.verbose`, and undo Hydra's set-up after."""
+    console, root = log_to_console(), logging.root
+    loggers = [
+        item for item in root.manager.loggerDict.values() if isinstance(item, logging.Logger)
+    ]
+    before = list(root.handlers), root.level, [item.disabled for item in loggers]
+    console.defers = hydra.job_logging.get("root") is not None
+    if hydra.verbose is True or "mocoexp" in str(hydra.verbose):
+        console.setLevel(logging.DEBUG)
+    try:
+        yield
+    finally:
+        console.defers, console.level = False, logging.INFO
+        for handler in set(root.handlers) - set(before[0]):
+            handler.close()
+        root.handlers = before[0]
+        for item, was_disabled in zip(loggers, before[2], strict=True):
+            item.disabled = was_disabled
+        root.setLevel(before[1])
 
 
 @contextmanager

@@ -2,22 +2,31 @@
 
 from __future__ import annotations
 
+import math
+from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
+import torch
 
 from mocoexp.constraints import check_arguments
 from mocoexp.errors import InputError
 from mocoexp.pipeline.cache.code_digest import code_digest
-from mocoexp.pipeline.config.building import build, modules_of
-from mocoexp.pipeline.config.hashing import content_digest, digest
+from mocoexp.pipeline.config.building import build, modules_of, targets_in
+from mocoexp.pipeline.config.hashing import content_digest, digest, file_digest
 from mocoexp.pipeline.config.settings import Settings, enabled_stages, identity, named_files
 from mocoexp.pipeline.config.steps import PlannedStage
+from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.stages.base import Stage
 from mocoexp.tracking.stopping import HeldoutStopping
 
 # The pipeline sets these itself, stage by stage.
 RESERVED_TRAINER_KEYS = ("callbacks", "logger", "max_epochs", "num_nodes", "plugins", "strategy")
+# It seeds and runs every stage. What it imports only watches, so that is in no key.
+FITTING = Path(__file__).with_name("fitting.py")
+USUAL_STATES = 6
+# An image of any size costs at least as much as this many voxels do.
+OVERHEAD_VOXELS = 5000
 
 
 def plan_steps(settings: Settings) -> list[PlannedStage]:
@@ -38,8 +47,11 @@ def plan_steps(settings: Settings) -> list[PlannedStage]:
             )
         callbacks = _callbacks_of(name, names, settings)
         parts = {"stage": node, "callbacks": list(callbacks.values())}
-        files = content_digest(named_files(node).values())
-        recipe = digest(parts, files, options, settings["seed"], code_digest(modules_of(parts)))
+        lists = getattr(stage, "scans", None) if node.get("weights") is None else None
+        lists = lists if hasattr(lists, "refuse_leaks") else None
+        files = dict.fromkeys([*named_files(node).values(), *(lists.files if lists else [])])
+        code = code_digest(modules_of(parts)), file_digest(FITTING)
+        recipe = digest(parts, content_digest(files), options, settings["seed"], code)
         sources = {model: givers[model] for model in (*stage.needs, *stage.uses) if model in givers}
         step = PlannedStage(
             name,
@@ -50,8 +62,10 @@ def plan_steps(settings: Settings) -> list[PlannedStage]:
             stage.needs_time_order,
             recipe,
             stage.reads_scan,
+            lists,
         )
         _check_callbacks(step, settings)
+        _check_optimisers(node, f"stage.{name}")
         steps.append(step)
         givers |= dict.fromkeys(stage.gives, name)
     if "movie" not in givers:
@@ -66,6 +80,23 @@ def keys_of(steps: list[PlannedStage], data_key: str, n_processes: int) -> dict[
         upstream = {model: keys[source] for model, source in step.sources.items()}
         keys[step.name] = digest(step.recipe, step.reads_scan and data_key, upstream, n_processes)
     return keys
+
+
+def work_of(step: PlannedStage, data: Acquisition) -> float:
+    """A figure in proportion to a stage's time: the voxels of all images that it transforms.
+
+    A stage may count them itself, in a method `work(data)`. Else they are guessed from its keys.
+    """
+    stage, node, matrix = step.make_stage(), step.node, data.geometry.matrix
+    if hasattr(stage, "work"):
+        return max(1.0, stage.work(data))  # type: ignore[operator]
+    if "epochs" not in node:
+        return 1.0
+    share = min(node.get("resolution") or 1, (node.get("max_size") or math.inf) / max(matrix))
+    n_images = data.n_frames * (node.get("steps_per_frame") or 1)
+    if not step.needs_time_order:
+        n_images = USUAL_STATES * (node.get("steps_per_epoch") or 1)
+    return stage.epochs * n_images * (math.prod(matrix) * share ** len(matrix) + OVERHEAD_VOXELS)
 
 
 def _trainer_options(settings: Settings) -> dict[str, Any]:
@@ -110,3 +141,15 @@ def _check_callbacks(step: PlannedStage, settings: Settings) -> None:
             raise InputError(f"{where}._target_ must be a Lightning callback.")
         if isinstance(callback, HeldoutStopping) and not settings["dataset"].get("holdout"):
             raise InputError(f"{where} needs held-out readouts. Add dataset.holdout=0.1.")
+
+
+def _check_optimisers(node: dict[str, Any], where: str) -> None:
+    """Torch's optimisers judge their own arguments, once they are given a parameter."""
+    for key, part in targets_in(node, where):
+        if part.get("_partial_") and str(part["_target_"]).startswith("torch.optim."):
+            make = build(part, key)
+            if isinstance(make.func, type) and issubclass(make.func, torch.optim.Optimizer):
+                try:
+                    make([torch.zeros(2, 2, requires_grad=True)])
+                except (ValueError, TypeError, RuntimeError) as error:
+                    raise InputError(f"{key}: {error}") from None

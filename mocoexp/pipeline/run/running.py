@@ -6,19 +6,29 @@ import gc
 import os
 import shlex
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import chdir, closing, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hydra.types import RunMode
+from hydra.core.utils import configure_log, env_override, run_job
+from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig
 
 from mocoexp.errors import InputError
 from mocoexp.pipeline.config.checking import check_values
-from mocoexp.pipeline.config.composing import Composer, plain_errors, resolve
+from mocoexp.pipeline.config.composing import (
+    Composer,
+    as_hydra_config,
+    plain_errors,
+    resolve,
+    typed_overrides,
+)
+from mocoexp.pipeline.config.hydra_internals import Callbacks, error_of
+from mocoexp.pipeline.config.idle_keys import UsedKeys
 from mocoexp.pipeline.config.settings import Settings
-from mocoexp.pipeline.run.folder import RunFolder, read_record
-from mocoexp.pipeline.run.logs import log_to_console
+from mocoexp.pipeline.run.folder import RunFolder, unfinished_twin
+from mocoexp.pipeline.run.halves import half_runs
+from mocoexp.pipeline.run.logs import log_as_hydra_says, log_to_console
 from mocoexp.pipeline.run.usage import Usage
 
 if TYPE_CHECKING:
@@ -36,13 +46,11 @@ def run(
     Raises `InputError` for bad data or config, and `DivergedError` for a fit that diverged.
     """
     overrides = shlex.split(overrides) if isinstance(overrides, str) else list(overrides)
-    config = Composer(config_dir).compose(overrides)
+    composer = Composer(config_dir)
+    config = composer.compose(overrides)
     if asks_for_sweep(config):
         raise InputError("These overrides describe a sweep. Start it with `mocoexp -m`.")
-    settings = resolve(config)
-    with plain_errors():
-        path = Path(config.hydra.run.dir if folder is None else folder)
-    run_settings(settings, path, overrides)
+    path = run_config(composer, config, folder)
 
     from mocoexp.models.result import Result
 
@@ -51,9 +59,51 @@ def run(
 
 def asks_for_sweep(config: DictConfig) -> bool:
     """Whether a config is a sweep even without -m."""
-    search = config.search
-    listed = search.get("kind") != "grid" or bool(search.get("combinations"))
+    search = config.get("search", {})
+    listed = search.get("kind", "grid") != "grid" or bool(search.get("combinations"))
     return listed or config.hydra.mode == RunMode.MULTIRUN
+
+
+def run_config(
+    composer: Composer, config: DictConfig, folder: str | os.PathLike[str] | None = None
+) -> Path:
+    """Run one job as `hydra.main` would, and return its folder."""
+    config.hydra.mode = RunMode.RUN
+    overrides = typed_overrides(config)
+    # Hydra writes in the folder before it calls us, so what can be refused is refused first.
+    with plain_errors(), as_hydra_config(config), env_override(config.hydra.job.env_set):
+        path = Path(config.hydra.run.dir if folder is None else folder).expanduser().absolute()
+        if folder is None:
+            path = unfinished_twin(path, config, overrides) or path
+        config.hydra.run.dir = config.hydra.runtime.output_dir = str(path).replace("${", r"\${")
+        with as_hydra_config(config):
+            settings = resolve(config)
+        check_values(settings)
+        if not RunFolder(path).admit(settings, overrides).is_released:
+            UsedKeys(config, settings).refuse_idle(overrides)
+
+    def task(job_config: DictConfig) -> dict[str, float]:
+        # With hydra.job.chdir, paths still count from where the command was typed.
+        with chdir(config.hydra.runtime.cwd):
+            settings = resolve(job_config)
+        return run_settings(settings, path, overrides)
+
+    is_new = RunFolder(path).make()
+    try:
+        with log_as_hydra_says(config.hydra):
+            with plain_errors():
+                configure_log(config.hydra.hydra_logging, config.hydra.verbose)
+                context = HydraContext(composer.loader, callbacks := Callbacks(config))
+                callbacks.on_run_start(config=config, config_name=composer.config_name)
+                job = run_job(task, config, "hydra.run.dir", None, context)
+            callbacks.on_run_end(config=config, config_name=composer.config_name, job_return=job)
+    finally:
+        with suppress(OSError):
+            if is_new:
+                path.rmdir()  # It is empty if the config was refused.
+    if error := error_of(job):
+        raise error
+    return path
 
 
 def run_settings(
@@ -70,26 +120,26 @@ def run_settings(
     log_to_console()
     with closing(Usage()) as usage:
         check_values(settings)
-        run_folder = RunFolder(folder.expanduser().absolute())
-        if folder.is_dir():
-            run_folder.record = read_record(run_folder.path)
-            run_folder.refuse_other_run(settings)
+        run_folder = RunFolder(folder.expanduser().absolute()).admit(settings, overrides)
+        settings = run_folder.settings
 
         from mocoexp.pipeline.run.dataset import Dataset
         from mocoexp.pipeline.run.export import check_formats
 
         check_formats(settings["export"])
-        dataset = Dataset(settings)
+        with _collector_paused():
+            dataset = Dataset(settings)
+            from mocoexp.pipeline.run.job import Job
+
+        job = Job(settings, dataset, run_folder, usage, overrides, sweep)
         if input_hash not in (None, dataset.input_hash):
             raise InputError(
                 "The input is not what the earlier run read: its hash differs. "
                 "Give the original with dataset.path=, or start a new run."
             )
-
-        with _collector_paused():
-            from mocoexp.pipeline.run.job import Job
-
-        return Job(settings, dataset, run_folder, usage, overrides, sweep).run()
+        for half, half_folder in half_runs(settings, run_folder.path):
+            run_settings(half, half_folder)
+        return job.run()
 
 
 @contextmanager

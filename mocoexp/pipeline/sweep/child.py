@@ -10,6 +10,7 @@ import sys
 from contextlib import suppress
 from typing import Any
 
+from mocoexp.pipeline.config.composing import Composer
 from mocoexp.pipeline.parallel.spawning import exit_with
 from mocoexp.pipeline.run.exiting import hasten_exit
 from mocoexp.pipeline.sweep.isolation import attempt
@@ -22,6 +23,7 @@ def main() -> None:
             signal.signal(getattr(signal, name), signal.SIG_IGN)
     signal.signal(signal.SIGINT, _interrupt_once)
     hasten_exit()
+    Composer()  # A job's Hydra config needs the resolvers that this registers.
     for pid in {int(sys.argv[1]), os.getppid()}:
         exit_with(pid)
     with suppress(EOFError, KeyboardInterrupt):

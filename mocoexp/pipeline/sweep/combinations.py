@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Sequence
 
 from omegaconf import DictConfig, OmegaConf
 
 from mocoexp.errors import InputError
-from mocoexp.pipeline.config.composing import Composer, parse, plain_errors
+from mocoexp.pipeline.config.checking import check_values
+from mocoexp.pipeline.config.composing import (
+    Composer,
+    as_hydra_config,
+    parse,
+    plain_errors,
+    resolve,
+)
 from mocoexp.pipeline.config.hydra_internals import BasicSweeper
+from mocoexp.pipeline.config.idle_keys import UsedKeys
 
 _BEFORE_AN_OVERRIDE = re.compile(r"\s+(?=[+~]*[\w./@]+=)")
 
@@ -41,20 +50,25 @@ def expand(
 
 
 class KeyFilter:
-    """Drops from a job the keys that its method does not have, as long as another job has them."""
+    """Drops from a job the keys that it does not have or use, as long as another job uses them.
 
-    def __init__(self, composer: Composer) -> None:
+    shared: overrides of Hydra's own settings, which may refer to a job's keys.
+    """
+
+    def __init__(self, composer: Composer, shared: Sequence[str] = ()) -> None:
         self.composer = composer
+        self.shared = shared
         self._configs: dict[tuple[str, ...], DictConfig] = {}
+        self._refusals: dict[str, InputError] = {}
 
     def apply(self, jobs: Sequence[Sequence[str]]) -> list[list[str]]:
         """The jobs without such keys; those that thereby became equal are one."""
         kept = [self.known(job) for job in jobs]
         used = {_key(line) for job in kept for line in job}
         for job in jobs:
-            for line in job:
-                if _key(line) not in used:
-                    raise self.composer.unknown_key(_key(line), job)
+            for key in map(_key, job):
+                if key not in used:
+                    raise self._refusals.get(key) or self.composer.unknown_key(key, job)
         return list({tuple(sorted(job)): job for job in kept}.values())
 
     def known(self, job: Sequence[str]) -> list[str]:
@@ -63,8 +77,24 @@ class KeyFilter:
             line for line, item in parsed.items() if self.composer.is_group(item) or line[0] in "+~"
         )
         if shaping not in self._configs:
-            self._configs[shaping] = self.composer.compose(shaping)
-        return [line for line in job if line in shaping or _has(self._configs[shaping], _key(line))]
+            self._configs[shaping] = self.composer.compose([*shaping, *self.shared])
+        # Composing each job anew would take ten times as long.
+        config = copy.deepcopy(self._configs[shaping])
+        job = [line for line in job if line in shaping or _has(config, _key(line))]
+        try:
+            with plain_errors(), as_hydra_config(config):
+                for item in (parsed[line] for line in job if line not in shaping):
+                    OmegaConf.update(config, item.key_or_group, item.value())
+                settings = resolve(config)
+            check_values(settings)
+        except InputError:
+            return job  # The job meets the same error, and the others go on.
+        used = UsedKeys(config, settings)
+        idle = used.idle(job)
+        self._refusals |= {_key(line): refusal for line, refusal in idle.items()}
+        if not idle:
+            used.refuse_idle([])
+        return [line for line in job if line not in idle]
 
 
 def _key(line: str) -> str:

@@ -12,15 +12,23 @@ import tempfile
 import time
 import traceback
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import chdir, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
+
+from hydra.core.utils import configure_log
+from omegaconf import OmegaConf
 
 from mocoexp.errors import InputError
+from mocoexp.pipeline.config.composing import as_hydra_config
+from mocoexp.pipeline.config.released import CONFIG_VERSION
 from mocoexp.pipeline.config.settings import Settings
 from mocoexp.pipeline.parallel.spawning import start_module
 from mocoexp.pipeline.run.failures import BAD_INPUT, OUT_OF_MEMORY, Failure, describe
 from mocoexp.pipeline.run.folder import FORMAT_VERSION, RunFolder
+from mocoexp.pipeline.run.logs import log_as_hydra_says, log_to_console
+from mocoexp.pipeline.run.running import run_settings
 
 POLL_S = 0.05
 GRACE_S = 30.0
@@ -28,13 +36,18 @@ GRACE_S = 30.0
 
 @dataclass(frozen=True)
 class Request:
-    """One job of a sweep. `prefix` marks its lines on a console that it shares."""
+    """One job of a sweep. `prefix` marks its lines on a console that it shares.
+
+    hydra: the job's node of that name. cwd: the folder that Hydra runs it in.
+    """
 
     settings: Settings
     folder: Path
     overrides: list[str]
     sweep: str
     prefix: str
+    hydra: dict[str, Any]
+    cwd: Path
 
 
 @dataclass(frozen=True)
@@ -98,14 +111,15 @@ worker = Worker()
 
 def attempt(request: Request) -> Outcome:
     """Run a job in this process, and turn any error into its outcome."""
-    from mocoexp.pipeline.run.logs import log_to_console
-    from mocoexp.pipeline.run.running import run_settings
-
     log_to_console(request.prefix)
     try:
-        return Outcome(
-            run_settings(request.settings, request.folder, request.overrides, request.sweep)
-        )
+        config = OmegaConf.create({**request.settings, "hydra": request.hydra})
+        hydra = config.hydra
+        with chdir(request.cwd), as_hydra_config(config), log_as_hydra_says(hydra):
+            configure_log(hydra.job_logging, hydra.verbose)
+            return Outcome(
+                run_settings(request.settings, request.folder, request.overrides, request.sweep)
+            )
     except Exception as error:
         failure = describe(error)
         if not failure.foreseen:
@@ -127,11 +141,12 @@ def _record(request: Request, failure: Failure) -> None:
     """Leave a record for a job that could not write its own, and touch no other run's."""
     folder = RunFolder(request.folder)
     with suppress(InputError, OSError), folder.locked():
-        folder.refuse_other_run(request.settings)
+        folder.admit(request.settings, request.overrides)
         if not folder.record:
             facts = {"method": request.settings["method"].get("name"), "sweep": request.sweep}
             folder.record = {
                 "format_version": FORMAT_VERSION,
+                "config_version": CONFIG_VERSION,
                 "overrides": request.overrides,
                 **facts,
             }

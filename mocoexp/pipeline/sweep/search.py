@@ -18,7 +18,7 @@ from optuna.distributions import (
     IntDistribution,
 )
 from optuna.storages import JournalStorage
-from optuna.storages.journal import JournalFileBackend
+from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 from optuna.trial import TrialState
 
 from mocoexp.errors import InputError
@@ -41,16 +41,14 @@ def search(sweep: Sweep) -> None:
     options = sweep.config.search
     parsed = parse(sweep.overrides, sweep.composer.loader)
     overrides = {item.get_key_element(): item for item in parsed}
-    space = {
-        key: _distribution(item) for key, item in overrides.items() if item.is_sweep_override()
-    }
+    space = {key: distribution(item) for key, item in overrides.items() if item.is_sweep_override()}
     fixed = [item.input_line or "" for key, item in overrides.items() if key not in space]
     _check(sweep, space, fixed)
     study = _open_study(sweep, sorted(item.input_line or "" for item in overrides.values()))
     n_at_once = options.n_at_once or sweep.n_at_once or 1
     while (n_left := options.n_trials - _count_ended(study)) > 0:
         trials = [study.ask(space) for _ in range(min(n_at_once, n_left))]
-        jobs = [sweep.keys.known([*fixed, *_lines(trial.params)]) for trial in trials]
+        jobs = [sweep.keys.known([*fixed, *lines_of(trial.params)]) for trial in trials]
         distinct = list({tuple(job): job for job in jobs}.values())
         outcomes = dict(zip(map(tuple, distinct), sweep.launch(distinct), strict=True))
         for trial, job in zip(trials, jobs, strict=True):
@@ -67,7 +65,7 @@ def search(sweep: Sweep) -> None:
                     f"{', '.join(outcome.metrics)}."
                 )
     if study.get_trials(states=[TrialState.COMPLETE]):
-        best = " ".join(_lines(study.best_params))
+        best = " ".join(lines_of(study.best_params))
         log.info("Best: %s, with %s %.4g", best, options.metric, study.best_value)
 
 
@@ -102,7 +100,9 @@ def _open_study(sweep: Sweep, lines: list[str]) -> optuna.Study:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     sweep.folder.mkdir(parents=True, exist_ok=True)
     # A journal, unlike SQLite, is safe on a cluster's network drive.
-    storage = JournalStorage(JournalFileBackend(str(sweep.folder / STUDY_FILE)))
+    path = str(sweep.folder / STUDY_FILE)
+    # The default lock is a symbolic link, which Windows and some shared drives do not allow.
+    storage = JournalStorage(JournalFileBackend(path, JournalFileOpenLock(path)))
     study = optuna.create_study(
         study_name="mocoexp", storage=storage, direction=options.direction, load_if_exists=True
     )
@@ -130,7 +130,7 @@ def _count_ended(study: optuna.Study) -> int:
     return len(study.get_trials(deepcopy=False, states=[TrialState.COMPLETE, TrialState.FAIL]))
 
 
-def _distribution(override: Override) -> BaseDistribution:
+def distribution(override: Override) -> BaseDistribution:
     values = override.value()
     try:
         if isinstance(values, IntervalSweep):
@@ -146,7 +146,7 @@ def _distribution(override: Override) -> BaseDistribution:
         raise InputError(f"Cannot search {override.input_line}: {error}") from None
 
 
-def _lines(params: dict[str, object]) -> list[str]:
+def lines_of(params: dict[str, object]) -> list[str]:
     """Three digits are finer than any search, and keep the report's table readable."""
     return [
         f"{key}={float(f'{value:.3g}') if isinstance(value, float) else value}"

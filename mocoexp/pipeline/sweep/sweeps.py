@@ -12,24 +12,34 @@ from contextlib import ExitStack, chdir, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from shutil import which
+from typing import Any
 
 import filelock
 import psutil
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
-from hydra.core.utils import JobReturn, JobStatus
+from hydra.core.utils import JobReturn
 from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from mocoexp.data.atomic import atomic_path
 from mocoexp.errors import InputError
-from mocoexp.pipeline.config.composing import Composer, parse, plain_errors, resolve
+from mocoexp.pipeline.config.composing import (
+    Composer,
+    as_hydra_config,
+    command_digest,
+    is_for_the_sweep,
+    parse,
+    plain_errors,
+    resolve,
+    typed_overrides,
+)
 from mocoexp.pipeline.config.hashing import digest
-from mocoexp.pipeline.config.hydra_internals import Callbacks
+from mocoexp.pipeline.config.hydra_internals import Callbacks, error_of
 from mocoexp.pipeline.config.settings import deciding
 from mocoexp.pipeline.parallel.threads import n_threads, thread_environment
-from mocoexp.pipeline.run.failures import BAD_INPUT, describe
-from mocoexp.pipeline.run.logs import log_to_console
+from mocoexp.pipeline.run.failures import BAD_INPUT, JobError, describe
+from mocoexp.pipeline.run.logs import log_as_hydra_says, log_to_console
 from mocoexp.pipeline.sweep.combinations import KeyFilter, expand
 from mocoexp.pipeline.sweep.isolation import Outcome, Request, worker
 
@@ -44,57 +54,90 @@ class Sweep:
 
     def __init__(self, composer: Composer, overrides: Sequence[str]) -> None:
         self.composer = composer
-        self.keys = KeyFilter(composer)
         parsed = dict(zip(overrides, parse(overrides), strict=True))
-        own = [line for line, item in parsed.items() if _is_for_the_sweep(item.key_or_group)]
-        choices = [
-            line
-            for line, item in parsed.items()
-            if line not in own and not item.is_sweep_override() and composer.is_group(item)
-        ]
-        self.config = composer.compose([*choices, *own])
-        with plain_errors():
-            params = self.config.hydra.sweeper.get("params") or {}
-            given = [line for line in overrides if line not in own]
+        if swept := [
+            x for x, item in parsed.items() if is_for_the_sweep(item) and item.is_sweep_override()
+        ]:
+            raise InputError(f"{swept[0]}: the keys of hydra and search cannot be swept.")
+        self.config = composer.compose_what_fits(overrides)
+        hydra = self.config.hydra
+        hydra.overrides.task = [x for x, item in parsed.items() if not item.is_hydra_override()]
+        self.keys = KeyFilter(composer, [x for x in overrides if parsed[x].is_hydra_override()])
+        with plain_errors(), as_hydra_config(self.config):
+            params = hydra.sweeper.get("params") or {}
+            given = [line for line, item in parsed.items() if not is_for_the_sweep(item)]
             self.overrides = [*(f"{key}={value}" for key, value in params.items()), *given]
-            # These may change while the sweep stays the same.
-            extent = ("hydra", "+hydra", "search.n_")
-            searching = [line for line in own if not line.startswith(extent)]
-            self.config.hydra.overrides.task = deciding([*given, *searching])
-            self.folder = Path(self.config.hydra.sweep.dir).expanduser().absolute()
+            # Each job reads hydra.sweep.dir for itself. It would take its own overrides for the
+            # command's, and Hydra would make a folder called ~.
+            raw = str(self._raw_sweep["dir"])
+            shared = raw.replace("${command_digest:}", command_digest(_root_=self.config))
+            hydra.sweep.dir = shared = os.path.expanduser(shared)  # noqa: PTH111
+            if shared != raw:
+                hydra.overrides.hydra.append("hydra.sweep.dir='" + shared.replace("'", r"\'") + "'")
+            self.folder = Path(hydra.sweep.dir).absolute()
         self.outcomes: dict[int, tuple[list[str], Outcome]] = {}
 
     def run(self) -> int:
         """Run what is missing. Returns the exit status: 0, or 1 if a job failed, or 2 if all did
         from bad input."""
         log_to_console()
-        kind = self.config.search.kind
-        if not self.config.hydra.sweeper._target_.endswith(".BasicSweeper"):
-            raise InputError("hydra/sweeper cannot be changed. Use search=grid or search=optuna.")
-        callbacks = Callbacks(self.config)
+        self.config.hydra.mode = RunMode.MULTIRUN
+        self.config.hydra.overrides.hydra.append("hydra.mode=MULTIRUN")
+        with plain_errors():
+            callbacks = Callbacks(self.config)
         self._context = HydraContext(self.composer.loader, callbacks)
         callbacks.on_multirun_start(config=self.config, config_name=self.composer.config_name)
         try:
-            if kind == "grid":
-                listed = OmegaConf.to_container(self.config.search)["combinations"]  # type: ignore
-                if not isinstance(listed, list):
-                    raise InputError("search.combinations must be a list of strings of overrides.")
-                jobs = self.keys.apply(expand(self.overrides, listed, self.composer))
-                # Slurm limits the length of a job array.
-                size = self.config.hydra.sweeper.max_batch_size or -1
-                size = size if size > 0 else len(jobs)
-                for start in range(0, len(jobs), size):
-                    self.launch(jobs[start : start + size])
-            elif kind == "optuna":
-                from mocoexp.pipeline.sweep.search import search
-
-                search(self)
-            else:
-                raise InputError(f"search.kind must be grid or optuna, not {kind!r}.")
+            with as_hydra_config(self.config):
+                self._sweep()
         finally:
             worker.close()
         callbacks.on_multirun_end(config=self.config, config_name=self.composer.config_name)
-        return self._summarise()
+        return self._summarise() if self.outcomes else 0
+
+    def _sweep(self) -> None:
+        kind = self.config.search.kind
+        if not self.config.hydra.sweeper._target_.endswith(".BasicSweeper"):
+            # Another of Hydra's sweepers chooses the jobs, and gets each one's metric.
+            if kind != "grid":
+                raise InputError(f"Choose hydra/sweeper or search={kind}, not both.")
+            metric = self.config.search.get("metric", "heldout_error")
+            with log_as_hydra_says(self.config.hydra), plain_errors():
+                Plugins.instance().instantiate_sweeper(
+                    hydra_context=self._context,
+                    task_function=self._task(self.n_at_once, metric),
+                    config=self.config,
+                ).sweep([x for x in typed_overrides(self.config) if "search." not in x[:9]])
+        elif kind in ("grid", "fair"):
+            from mocoexp.pipeline.sweep.fair import fair_jobs
+
+            jobs = fair_jobs(self) if kind == "fair" else self._grid_jobs()
+            # Slurm limits the length of a job array.
+            size = self.config.hydra.sweeper.max_batch_size or -1
+            size = size if size > 0 else len(jobs)
+            for start in range(0, len(jobs), size):
+                self.launch(jobs[start : start + size])
+        elif kind == "optuna":
+            from mocoexp.pipeline.sweep.search import search
+
+            search(self)
+        else:
+            raise InputError(f"search.kind must be grid, optuna or fair, not {kind!r}.")
+
+    def _grid_jobs(self) -> list[list[str]]:
+        listed = OmegaConf.to_container(self.config.search)["combinations"]  # type: ignore
+        if not isinstance(listed, list):
+            raise InputError("search.combinations must be a list of strings of overrides.")
+        return self.keys.apply(expand(self.overrides, listed, self.composer))
+
+    @property
+    def _raw_sweep(self) -> Any:
+        """`hydra.sweep`, with its interpolations unresolved."""
+        return OmegaConf.to_container(self.config.hydra.sweep)
+
+    def _task(self, n_slots: int | None, metric: str | None = None) -> _Task:
+        owner = os.getpid() if self.n_at_once else None
+        return _Task(self.folder, n_slots, n_threads(), owner, metric)
 
     @property
     def n_at_once(self) -> int | None:
@@ -111,24 +154,20 @@ class Sweep:
         n_slots = self.n_at_once and min(self.n_at_once, len(jobs))
         if self.config.hydra.launcher._target_.endswith(".LocalLauncher"):
             n_slots = len(jobs)
-        owner = os.getpid() if self.n_at_once else None
-        task = _Task(self.folder, n_slots, n_threads(), owner)
-        self.config.hydra.mode = RunMode.MULTIRUN
-        self.config.hydra.sweep.dir = str(self.folder)
         if "n_jobs" in self.config.hydra.launcher:
             self.config.hydra.launcher.n_jobs = n_slots
         if self.config.hydra.launcher._target_.endswith(".SlurmLauncher") and not which("srun"):
             raise InputError("This machine has no Slurm. Use hydra/launcher=joblib, or none.")
         with plain_errors():
+            task = self._task(n_slots)
             launcher = Plugins.instance().instantiate_launcher(self._context, task, self.config)
-        place = [f"hydra.sweep.dir={_quoted(self.folder)}", "hydra.mode=MULTIRUN"]
-        numbered = self.config.hydra.sweep._get_node("subdir")._value() == "${hydra.job.num}"
+        numbered = self._raw_sweep["subdir"] == "${hydra.job.num}"
         lines = [
-            [*job, *place, *([f"hydra.sweep.subdir={number}"] if numbered else [])]
+            [*job, *([f"hydra.sweep.subdir={number}"] if numbered else [])]
             for job, number in zip(jobs, numbers, strict=True)
         ]
         log.info("Launching %d job%s in %s", len(jobs), "s" * (len(jobs) > 1), self.folder)
-        with _logging_kept(), plain_errors():
+        with log_as_hydra_says(self.config.hydra), plain_errors():
             returns = launcher.launch(lines, initial_job_idx=len(self.outcomes))
         outcomes = [_outcome_of(item) for item in returns]
         self.outcomes |= dict(zip(numbers, zip(jobs, outcomes, strict=True), strict=True))
@@ -154,6 +193,7 @@ class Sweep:
             with atomic_path(path) as temporary:
                 content = {"format_version": FORMAT_VERSION, "jobs": ledger}
                 temporary.write_text(json.dumps(content, indent=1))
+            OmegaConf.save(self.config, self.folder / "multirun.yaml")
         return [known[_signature(job)] for job in jobs]
 
     def _summarise(self) -> int:
@@ -177,27 +217,30 @@ class _Task:
 
     n_slots: how many jobs share `n_threads` and the GPUs; None when a queue allots them.
     owner: the sweep's process, when it is on the same machine.
+    metric: the one metric to return; None for all.
     """
 
     sweep: Path
     n_slots: int | None
     n_threads: int
     owner: int | None
+    metric: str | None
 
-    def __call__(self, config: DictConfig) -> Outcome:
+    def __call__(self, config: DictConfig) -> dict[str, float] | float:
+        """A job that fails raises, so that Hydra and its callbacks see it as failed."""
         if self.owner is not None and not psutil.pid_exists(self.owner):
             os._exit(1)
         log_to_console()
         hydra = HydraConfig.get()
-        folder, overrides = Path(hydra.runtime.output_dir), list(hydra.overrides.task)
-        prefix = f"[{folder.name}] "
+        plain: Any = OmegaConf.to_container(hydra)  # type: ignore[arg-type]
+        plain["job_logging"] = OmegaConf.to_container(hydra.job_logging, resolve=True)
+        folder, overrides = Path(hydra.runtime.output_dir), plain["overrides"]["task"]
+        prefix, cwd = f"[{folder.name}] ", Path.cwd()
         log.info("%s%s", prefix, " ".join(overrides))
-        try:
-            # With hydra.job.chdir, paths still count from where the command was typed.
-            with chdir(hydra.runtime.cwd):
-                request = Request(resolve(config), folder, overrides, self.sweep.name, prefix)
-        except InputError as error:
-            return Outcome(failure=describe(error))
+        # With hydra.job.chdir, paths still count from where the command was typed.
+        with chdir(hydra.runtime.cwd):
+            settings = resolve(config)
+        request = Request(settings, folder, overrides, self.sweep.name, prefix, plain, cwd)
         # Hydra sets these in this process only, and the child may be an earlier job's.
         variables = {name: os.environ[name] for name in hydra.job.env_set}
         with self._share_of_machine(request) as share:
@@ -209,7 +252,13 @@ class _Task:
                 sys.exit(1)
         if outcome.failure:
             log.info("%sFailed: %s", prefix, outcome.failure.message)
-        return outcome
+            raise JobError(outcome.failure)
+        if self.metric is not None and self.metric not in outcome.metrics:
+            raise InputError(
+                f"The sweeper gets {self.metric}, but the run gives {', '.join(outcome.metrics)}. "
+                "Add dataset.holdout=0.1, or name another with +search.metric=."
+            )
+        return outcome.metrics if self.metric is None else outcome.metrics[self.metric]
 
     @contextmanager
     def _share_of_machine(self, request: Request) -> Iterator[dict[str, str]]:
@@ -246,31 +295,10 @@ def gpus_of_slot(gpus: list[str], slot: int, n_each: int) -> list[str]:
     return list(dict.fromkeys(gpus[(slot * n_each + index) % len(gpus)] for index in range(n_each)))
 
 
-@contextmanager
-def _logging_kept() -> Iterator[None]:
-    """Launchers give the root logger a handler, which would print other libraries' chatter."""
-    root = logging.getLogger()
-    handlers, level = list(root.handlers), root.level
-    try:
-        yield
-    finally:
-        root.handlers, root.level = handlers, level
-
-
 def _outcome_of(job: JobReturn) -> Outcome:
     """A launcher may fail a job itself, as submitit does at the time limit."""
-    value = job._return_value
-    return Outcome(failure=describe(value)) if job.status == JobStatus.FAILED else value
-
-
-def _is_for_the_sweep(key: str) -> bool:
-    return key.replace("/", ".").partition(".")[0] in ("hydra", "search")
+    return Outcome(failure=describe(e)) if (e := error_of(job)) else Outcome(job.return_value)
 
 
 def _signature(job: Sequence[str]) -> str:
     return digest({item.get_key_element(): item.value() for item in parse(deciding(job))})
-
-
-def _quoted(path: Path) -> str:
-    escaped = str(path).replace("'", "\\'").replace("${", "\\${")
-    return f"'{escaped}'"

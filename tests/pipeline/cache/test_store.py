@@ -70,3 +70,17 @@ def test_an_entry_being_made_survives_clearing(tmp_path):
         return make(folder)
 
     assert Cache(tmp_path).obtain("step", KEY, clear_meanwhile).folder.exists()
+
+
+def test_a_full_cache_loses_what_lay_unused_longest_but_nothing_in_use(tmp_path):
+    def fill(folder):
+        (folder / "values").write_bytes(bytes(10000))
+        return 0.0
+
+    cache = Cache(tmp_path, limit_gb=35e-6)
+    with Cache(tmp_path).holding({"a": KEY}):
+        for age, step in enumerate("abcd"):
+            os.utime(cache.obtain(step, KEY, fill).folder, (age, age))
+        assert [folder.name[0] for folder in cache.folders()] == ["a", "c", "d"]
+        assert cache.clear() == 2
+    assert cache.clear() == 1

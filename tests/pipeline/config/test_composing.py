@@ -75,7 +75,7 @@ def test_every_key_has_a_comment(file):
     bare = [
         line
         for above, line in zip(["", *lines], lines, strict=False)
-        if re.match(r"\s*(?!_\w+_:|name:|mode: MULTIRUN)[\w.+/]+: +[^\s&]", line)
+        if re.match(r"\s*(?!_\w+_:|name:|mode: MULTIRUN)[\w.+/]+: +[^\s&*]", line)
         and " # " not in line
         and not re.match(r"\s*# (?!@package)", above)
         and not re.search(r": \$\{[\w.]+\}$", line)

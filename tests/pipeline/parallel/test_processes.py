@@ -1,8 +1,11 @@
 import json
+import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
 
+from mocoexp.pipeline.parallel import processes
 from mocoexp.pipeline.parallel.processes import Processes
 
 
@@ -15,6 +18,16 @@ def test_two_processes_match_one_on_frames_that_do_not_divide(run_tiny, frames):
     assert two.metrics["psnr_db"] == pytest.approx(one.metrics["psnr_db"], abs=0.3)
     assert (two.folder / "run.log").read_text().count("Finished") == 1
     assert not torch.distributed.is_initialized()
+
+
+def test_a_leader_that_is_stuck_ends_when_its_follower_has_died(monkeypatch):
+    told = []
+    leader = Processes({"accelerator": "cpu", "devices": 2}, on_loss=told.append)
+    monkeypatch.setattr(processes, "GRACE_S", 0)
+    monkeypatch.setattr(processes.os, "_exit", sys.exit)
+    with pytest.raises(SystemExit):
+        leader._watch([SimpleNamespace(poll=lambda: -9)])
+    assert "ended with status -9" in told[0]
 
 
 def test_slurm_tasks_find_their_places(monkeypatch):

@@ -9,6 +9,8 @@ from PIL import Image
 
 import mocoexp
 from mocoexp import DivergedError, InputError
+from mocoexp.pipeline.cache import code_digest
+from mocoexp.tracking import journal
 
 
 def record(folder):
@@ -32,6 +34,7 @@ def test_a_run_leaves_its_folder(run_toy):
     assert sorted(path.name for path in (folder / "checkpoints").iterdir()) == [
         "fit.h5",
         "polish.h5",
+        "warnings.json",
     ]
     with h5py.File(folder / "frames.h5") as file:
         np.testing.assert_allclose(np.abs(file["images"][2]), np.abs(result[2]), atol=1e-5)
@@ -88,6 +91,28 @@ def test_a_finished_run_is_left_alone_but_may_gain_exports(run_toy):
         (folder / "metrics.json").read_text(),
     )
     assert (folder / "frames.h5").exists()
+
+
+@pytest.mark.parametrize("module", ["scoring", "review"])
+def test_a_change_to_the_scoring_code_scores_again_and_fits_nothing(run_toy, monkeypatch, module):
+    first = run_toy("cache_dir=null")
+    written = (first.folder / "result.h5").stat().st_mtime_ns
+    metrics = first.folder / "metrics.json"
+    metrics.write_text(json.dumps(first.metrics | {"psnr_db": -1.0}))
+    assert run_toy("cache_dir=null", folder=first.folder).metrics["psnr_db"] == -1
+    read = code_digest.file_digest
+    monkeypatch.setattr(code_digest, "file_digest", lambda p: read(p) + "x" * (p.stem == module))
+    assert run_toy("cache_dir=null", folder=first.folder).metrics == pytest.approx(first.metrics)
+    assert (first.folder / "result.h5").stat().st_mtime_ns == written
+
+
+def test_a_long_run_states_its_time_and_shows_a_movie_early(run_toy, tmp_path, monkeypatch):
+    monkeypatch.setattr(journal, "LONG_RUN_S", 0)
+    with pytest.raises(DivergedError):
+        run_toy("monitor.pictures=true", "stage.polish.fate=diverge", folder=tmp_path / "out")
+    assert np.ptp(Image.open(tmp_path / "out" / "preview.gif").convert("L")) > 100
+    text = (tmp_path / "out" / "run.log").read_text()
+    assert text.index("Expected time") < text.index("coarse movie") < text.index("fit: done")
 
 
 def test_a_result_that_is_computed_again_takes_its_exports_along(run_toy, tmp_path):
@@ -169,6 +194,23 @@ def test_input_is_known_by_its_content(run_tiny, raw_folder, tmp_path, command):
         run(moved, folder=second.folder)
     status, text = command("repeat", second.folder, tmp_path / "third")
     assert status == 2 and "hash differs" in text
+
+
+def test_a_network_may_not_train_on_the_readouts_that_score_it(run_tiny, raw_folder, tmp_path):
+    other = tmp_path / "under another name"
+    other.mkdir()
+    np.save(other / "kspace.npy", 3 * np.load(raw_folder / "ksp.npy").conj())
+    np.save(other / "traj.npy", np.load(raw_folder / "coord.npy"))
+    own = ["method=mbdl_spatial", "dataset=file", f"dataset.path={raw_folder}", "training=files"]
+    for listed in (raw_folder, other):
+        with pytest.raises(InputError, match="would see the held-out readouts"):
+            run_tiny(*own, "dataset.holdout=0.1", f"training.train_paths=['{listed}']")
+    lists = [f"training.train_paths=['{other}']", f"training.test_paths=[{raw_folder}]"]
+    with pytest.raises(InputError, match="hold the same k-space"):
+        run_tiny(*own, *lists)
+    phantoms = ["method=mbdl_spatial", "training=phantoms", "dataset.holdout=0.1"]
+    with pytest.raises(InputError, match="phantom 2001 is also the dataset"):
+        run_tiny(*phantoms, "dataset.seed=2001")
 
 
 def test_without_a_folder_equal_settings_meet_in_one(toy_options, command, tmp_path, monkeypatch):

@@ -1,0 +1,50 @@
+"""A regulariser and a motion model from outside the package, and a stage that uses them."""
+
+import torch
+
+import mocoexp
+
+
+class Pull(mocoexp.Regulariser):
+    def penalty(self, values, n_axes):
+        return values.abs().square().mean()
+
+
+class Dimmed(mocoexp.StaticImage):
+    """It names no `kind`, and its parent's `settings()` knows nothing of `gain`."""
+
+    def __init__(self, image, gain=1.0):
+        super().__init__(image)
+        self.gain = gain
+
+    def forward(self, times):
+        return self.gain * super().forward(times)
+
+
+class Drift(mocoexp.MotionModel):
+    grid = (2, 2)
+
+    def __init__(self, speed):
+        super().__init__()
+        self.speed = speed
+
+    def settings(self):
+        return {"speed": self.speed}
+
+    def forward(self, times):
+        return self.speed * times.view(-1, 1, 1, 1) * torch.ones(2, 2, 2)
+
+
+class Drifting(mocoexp.Stage):
+    def __init__(self, regulariser):
+        super().__init__()
+        self.regulariser = regulariser
+
+    def build(self, inputs):
+        self.image = Dimmed(self.data.gridded(), gain=1 / (1 + self.regulariser.weight))
+
+    def training_step(self, batch, index):
+        self.record(image=self.regulariser(self.image(torch.zeros(1)), 2))
+
+    def outputs(self):
+        return {"movie": mocoexp.Movie(self.data.n_frames, self.image, Drift(0.01))}

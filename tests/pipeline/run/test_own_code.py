@@ -1,0 +1,88 @@
+"""A user's stage, regulariser and models, from files outside the package."""
+
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import mocoexp
+from mocoexp.models.storage import Storable
+
+EXTENSION = Path(__file__).parents[2] / "extension"
+
+
+def forget():
+    """Leave this process as ignorant of the user's module as a fresh one."""
+    sys.modules.pop("toy_models", None)
+    for kind in [kind for kind in Storable.kinds if kind.startswith("toy_models.")]:
+        del Storable.kinds[kind]
+
+
+@pytest.fixture
+def project(tmp_path, monkeypatch):
+    folder = tmp_path / "project"
+    folder.mkdir()
+    shutil.copy(EXTENSION / "toy_models.py", folder)
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    monkeypatch.setenv("MOCOEXP_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(sys, "path", [str(folder), *sys.path])
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    yield folder
+    forget()
+
+
+@pytest.fixture
+def run_own(project, run_tiny):
+    small = ["method=drifting", "dataset.matrix=[16,12]", "dataset.frames=3"]
+    return lambda *lines, **keys: run_tiny(*small, *lines, config_dir=EXTENSION / "conf", **keys)
+
+
+def test_a_subclass_comes_back_as_itself_also_where_its_module_is_not_on_the_path(run_own, project):
+    plain, dimmed = run_own("regulariser.image.weight=0"), run_own()
+    forget()
+    sys.path.remove(str(project))
+    result = mocoexp.load(dimmed.folder)
+    assert type(result.movie.images).__name__ == "Dimmed" and str(project) not in sys.path
+    np.testing.assert_allclose(result[1], plain[1] / 2, atol=1e-6)
+    np.testing.assert_allclose(result.displacement(1)[:, 3, 3], [0.24, 0.18], atol=1e-6)
+    assert str(project).encode() not in (dimmed.folder / "result.h5").read_bytes()
+
+
+def test_a_change_to_the_users_file_computes_its_stage_again(run_own, project):
+    def computed():
+        return json.loads((run_own().folder / "run.json").read_text())["computed"]
+
+    assert "image" in computed() and computed() == []
+    with (project / "toy_models.py").open("a") as file:
+        file.write("# changed\n")
+    assert computed() == ["image"]
+
+
+def test_a_strangers_result_imports_only_what_is_installed(run_own, project, tmp_path, monkeypatch):
+    folder = run_own().folder
+    shutil.rmtree(tmp_path / "state")
+    forget()
+    monkeypatch.chdir(project)
+    with pytest.raises(mocoexp.InputError, match="of the module toy_models"):
+        mocoexp.load(folder)
+    monkeypatch.setenv("PYTHONPATH", str(project))
+    with pytest.raises(mocoexp.InputError, match="If you trust"):
+        mocoexp.load(shutil.copy(folder / "result.h5", project))
+    assert "toy_models" not in sys.modules
+    assert mocoexp.load(folder).movie.images.gain == 0.5
+
+    with h5py.File(folder / "result.h5", "r+") as file:
+        origin = json.dumps({"module": "tabnanny", "name": "NannyNag"})
+        file["movie/parts/images"].attrs.update(kind="other", origin=origin)
+    with pytest.raises(mocoexp.InputError, match="unknown kind"):
+        mocoexp.load(folder)
+    assert "tabnanny" not in sys.modules
+
+
+def test_a_class_cannot_take_the_kind_of_one_of_ours():
+    with pytest.raises(mocoexp.InputError, match="is taken"):
+        type("Mine", (mocoexp.Movie,), {"__module__": "mine"}, kind="movie")
