@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from pathlib import Path
 
-import finufft
 import numpy as np
 from PIL import Image, ImageDraw
 
@@ -15,6 +14,7 @@ from mocoexp.data.geometry import Geometry
 from mocoexp.data.readers.common.signal import slabs
 from mocoexp.data.readers.inference.components import some_readouts
 from mocoexp.data.scan import Scan
+from mocoexp.operators.sense.reference import ReferenceNufft
 
 MAX_SIDE = {2: 512, 3: 96}
 MAX_KSPACE_VALUES = 2**25
@@ -34,6 +34,7 @@ def quick_gridding(scan: Scan) -> np.ndarray:
         given = (
             np.ones(inside.shape, np.float32) if scan.weights is None else scan.weights[start:stop]
         )
+        inside &= given > 0
         parts.append((points[inside], given[inside], scan.kspace.read(start, stop)[:, inside].T))
         if (n_values := n_values + parts[-1][2].size) > MAX_KSPACE_VALUES:
             break
@@ -41,13 +42,11 @@ def quick_gridding(scan: Scan) -> np.ndarray:
     power = np.zeros(matrix, np.float32)
     if len(points) == 0:
         return power
-    angles = np.ascontiguousarray((2 * np.pi * points / matrix).T, np.float32)
-    plan = finufft.Plan(1, tuple(matrix.tolist()), eps=1e-3, isign=1, dtype="complex64", nthreads=1)
-    plan.setpts(*angles)
-    if scan.weights is None:
-        weights = _rough_weights(plan, angles, matrix)
+    nufft = ReferenceNufft(matrix.tolist(), tolerance=1e-3).locate(points)
+    if scan.weights is None or scan.weights_are_marks:
+        weights = _rough_weights(nufft, len(points), matrix)
     for coil in kspace.T:
-        power += np.abs(plan.execute(coil * (weights / weights.sum()))) ** 2
+        power += np.abs(nufft.adjoint(coil * (weights / weights.sum()))) ** 2
     return np.sqrt(power)
 
 
@@ -81,17 +80,13 @@ def write_first_look(path: Path, scan: Scan) -> None:
         page.save(temporary, "PNG")
 
 
-def _rough_weights(plan: finufft.Plan, angles: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+def _rough_weights(nufft: ReferenceNufft, n_points: int, matrix: np.ndarray) -> np.ndarray:
     """One over the density, smoothed by a kernel that is never negative: a triangle's transform."""
-    back = finufft.Plan(
-        2, tuple(matrix.tolist()), eps=1e-3, isign=-1, dtype="complex64", nthreads=1
-    )
-    back.setpts(*angles)
     window = np.ones((), np.float32)
     for n in matrix:
         window = window[..., None] * (1 - np.abs(np.arange(n) - n // 2) / (n / 2)).astype("f4")
-    weights = np.ones(angles.shape[1], np.float32)
+    weights = np.ones(n_points, np.float32)
     for _ in range(3):
-        density = np.abs(back.execute(window * plan.execute(weights.astype(np.complex64))))
+        density = np.abs(nufft.forward(window * nufft.adjoint(weights.astype(np.complex64))))
         weights /= np.maximum(density, 1e-6 * density.max())
     return weights

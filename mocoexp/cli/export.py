@@ -6,6 +6,7 @@ import argparse
 import math
 
 from mocoexp.pipeline.run.export import FORMATS, export
+from mocoexp.pipeline.run.logs import log_to_console
 
 
 def main(arguments: list[str]) -> None:
@@ -20,6 +21,7 @@ def main(arguments: list[str]) -> None:
     )
     parser.add_argument("--frame-s", type=positive, help="length of a frame")
     given = parser.parse_args(arguments)
+    log_to_console()
     for path in export(given.run, given.formats, given.out, given.voxel_mm, given.frame_s):
         print(path)
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from mocoexp.data.readers.schemes.names import MissingTrajectory
 from mocoexp.data.reading import read_scan, source_files
 from mocoexp.data.scan import Scan
 from mocoexp.errors import InputError
@@ -30,7 +31,14 @@ def main(arguments: list[str]) -> None:
     given = parser.parse_intermixed_args(arguments)
     keys = dict(map(parse_key, given.keys))
     path = parse_key(given.path)[1] if given.path.startswith("dataset.path=") else given.path
-    scan = read_scan(path, **keys)
+    try:
+        scan = read_scan(path, **keys)
+    except MissingTrajectory as missing:
+        if missing.best_name is None:
+            raise
+        print(f"There is no trajectory. The name that fits the data best is {missing.best_name}.\n")
+        keys["trajectory"] = missing.best_name
+        scan = read_scan(path, **keys)
     for label, text in summary(scan).items():
         print(f"{label:<12}{text}")
     print("\nHow it is read (the key in brackets overrides):")
@@ -64,8 +72,9 @@ def summary(scan: Scan) -> dict[str, str]:
     megabytes = 8e-6 * n_coils * n_readouts * n_samples
     size = f"{megabytes:.1f} MB" if megabytes < 1000 else f"{megabytes / 1000:.1f} GB"
     extras = {
-        "density weights": scan.weights,
+        "density weights": None if scan.weights_are_marks else scan.weights,
         "coil maps": scan.maps,
+        "calibration scan": scan.calibration,
         "noise scan": scan.noise,
         "breathing trace": scan.belt,
         "ECG": scan.ecg_s,
@@ -97,7 +106,7 @@ def run_command(path: str, keys: dict[str, Any], scan: Scan) -> str:
         by_time = round(n_readouts * scan.tr_s / SUGGESTED_FRAME_S) if scan.tr_s else 0
         by_count = min(500, n_readouts // (20 if len(scan.matrix) == 2 else 100))
         # Cartesian lines come in an order that leaves a short frame without the centre of k-space.
-        is_cartesian = np.allclose(scan.trajectory[:8], np.rint(scan.trajectory[:8]), atol=1e-3)
+        is_cartesian = np.count_nonzero(np.ptp(scan.trajectory[:64], axis=1).max(0) > 0.01) < 2
         suggested = 1 if is_cartesian else min(max(by_time or by_count, 1), n_readouts)
         keys["frames"] = scan.n_frames or suggested
     # Time-resolved methods need time order, and more than one frame.

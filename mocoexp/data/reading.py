@@ -2,46 +2,64 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
+from mocoexp.constraints import ArgumentsOf
 from mocoexp.data.readers.common.arranged import Arranged
 from mocoexp.data.readers.common.axes import arrange_weights
+from mocoexp.data.readers.common.notes import Notes, showing_notes
 from mocoexp.data.readers.common.options import ARRAYS, Options
 from mocoexp.data.readers.common.stored import Stored
 from mocoexp.data.readers.formats.arrays import find_arrays, read_arrays
-from mocoexp.data.readers.formats.catalogue import KINDS, Catalogue, find_file, kind_of, locate
-from mocoexp.data.readers.formats.mrd import read_mrd
+from mocoexp.data.readers.formats.catalogue import (
+    KINDS,
+    Catalogue,
+    find_file,
+    find_sequence,
+    kind_of,
+    locate,
+)
 from mocoexp.data.readers.formats.uw import read_uw
 from mocoexp.data.readers.inference.assembly import infer_scan
+from mocoexp.data.readers.records.noise import named_noise
+from mocoexp.data.readers.records.reading import read_mrd, read_siemens
 from mocoexp.data.scan import Scan
 from mocoexp.errors import InputError
 
 # Keys that mean nothing for a format that names its own arrays and axes.
-FOREIGN_KEYS = {"uw": ("axes", "kspace", "trajectory"), "mrd": ("axes", "samples")}
+FOREIGN_KEYS = {
+    "uw": ("axes", "kspace", "trajectory", "partitions", "measurement"),
+    "mrd": ("axes", "samples", "measurement"),
+    "siemens": ("axes", "samples", "kspace"),
+}
 
 
-def read_scan(path: str | Path, **keys: Any) -> Scan:
+def read_scan(path: str | Path, **keys: Annotated[Any, ArgumentsOf(Options)]) -> Scan:
     """Open a scan, leaving its k-space on disk. `keys` are those of conf/dataset/file.yaml."""
     options, path = Options.from_keys(keys), locate(str(path))
     catalogue, kind = Catalogue.of(path), kind_of(path) or ""
-    for key in FOREIGN_KEYS.get(kind, ()):
+    for key in FOREIGN_KEYS.get(kind, ("measurement",)):
         if getattr(options, key) is not None:
             raise InputError(f"dataset.{key} does not apply to {KINDS[kind]}. Leave it out.")
-    notes = [f"{path} is read as {KINDS[kind]}."]
+    notes = Notes()
+    notes.append(f"{path} is read as {KINDS[kind]}.")
     # Damaged numbers may overflow on their way to the check that refuses them.
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), showing_notes(notes, notes.warnings):
         if kind == "uw":
             raw = read_uw(path, options, notes)
-        elif kind == "mrd":
-            raw = read_mrd(path, catalogue, options, notes)
         else:
-            raw = read_arrays(path, catalogue, options, notes)
+            read = {"mrd": read_mrd, "siemens": read_siemens}.get(kind, read_arrays)
+            raw = read(path, catalogue, options, notes)
         if kind in FOREIGN_KEYS and options.weights:
             weights = catalogue.chosen("weights", options.weights)
             raw.weights = arrange_weights(weights, _layout(raw.kspace.shape[1:], path))
+        if options.noise and options.noise not in catalogue.openers:
+            raw.noise = named_noise(options.noise, path, raw, notes)
+            options = options if raw.noise is None else replace(options, noise=False)
         return infer_scan(raw, catalogue, options, notes)
 
 
@@ -62,6 +80,8 @@ def source_files(path: str | Path, **keys: Any) -> list[Path]:
             files += catalogue.chosen(role, choice).files
         elif found:
             files.append(found[0])
+    if sequence := find_sequence(options.trajectory, path):
+        files.append(sequence)
     return list(dict.fromkeys(files))
 
 

@@ -9,7 +9,7 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mocoexp.data.readers.common.options import PIPELINE_KEYS, Options
+from mocoexp.data.readers.common.options import Options
 from mocoexp.data.reading import read_scan, source_files
 from mocoexp.errors import InputError
 from tests.data import saving
@@ -34,7 +34,7 @@ def test_every_way_of_saving_gives_the_same_scan(tmp_path, kind, way):
     has_weights = way not in saving.WAYS_WITHOUT_WEIGHTS
     assert_same(scan, true, has_weights)
     assert (scan.weights is not None) == has_weights
-    assert not [note for note in scan.notes if "Warning" in note]
+    assert not scan.warnings
 
 
 @seeded
@@ -273,4 +273,4 @@ def test_the_format_is_told_by_content(tmp_path):
 
 def test_the_config_has_every_key():
     config = yaml.safe_load((Path(__file__).parents[2] / "conf/dataset/file.yaml").read_text())
-    assert config.keys() == {"path", *PIPELINE_KEYS, *(field.name for field in fields(Options))}
+    assert config.keys() == {"path", "_target_", *(field.name for field in fields(Options))}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +16,23 @@ if TYPE_CHECKING:
     from mocoexp.models.result import Result
 
 # In the order of writing: `extreme` is last, since it alone can refuse a result.
-FORMATS = {"frames": "frames.h5", "nifti": "nifti", "movie": "frames.gif", "extreme": "extreme.h5"}
+FORMATS = {
+    "frames": "frames.h5",
+    "nifti": "nifti",
+    "dicom": "dicom",
+    "movie": "frames.gif",
+    "extreme": "extreme.h5",
+}
+# What an earlier export leaves in its folder.
+OWN_FILES = (
+    "images.nii.gz",
+    "template.nii.gz",
+    "displacement_*.nii.gz",
+    "frame_*_slice_*.dcm",
+    ".DS_Store",
+)
+
+log = logging.getLogger(__name__)
 
 
 def check_formats(formats: Iterable[str] | str) -> list[str]:
@@ -80,9 +97,8 @@ def _check_target(path: Path, source: Path) -> None:
     """An export replaces an earlier export, and never the user's own files."""
     if path.resolve() == source.resolve():
         raise InputError(f"{path} is the file being exported. Choose another folder with --out.")
-    ours = ("images.nii.gz", "template.nii.gz", "displacement_*.nii.gz", ".DS_Store")
     for file in path.iterdir() if path.is_dir() else ():
-        if not any(file.match(pattern) for pattern in ours):
+        if not any(file.match(pattern) for pattern in OWN_FILES):
             raise InputError(
                 f"The export would replace {path}, which holds {file.name}. Move that away, or "
                 "choose another folder with `mocoexp export --out`."
@@ -93,7 +109,7 @@ def _write(name: str, path: Path, result: Result) -> None:
     from mocoexp.analysis.views import montage, to_grey
     from mocoexp.data.writers.frames import write_frames
     from mocoexp.data.writers.movie import write_movie
-    from mocoexp.data.writers.nifti import write_nifti
+    from mocoexp.data.writers.nifti import MAX_NIFTI1_SIZE, write_nifti
     from mocoexp.models.extreme_file import write_extreme_file
 
     movie, geometry = result.movie, result.geometry
@@ -106,6 +122,25 @@ def _write(name: str, path: Path, result: Result) -> None:
         write_frames(path, result)
     elif name == "nifti":
         write_nifti(path, result, template)
+        if len(result) > MAX_NIFTI1_SIZE:
+            log.warning(
+                f"With more than {MAX_NIFTI1_SIZE:,} frames the series is NIfTI-2, which nibabel "
+                "and FSL open, but ITK, ANTs and Slicer do not. For those, export dicom instead."
+            )
+    elif name == "dicom":
+        from mocoexp.data.writers.dicom import unknown_parts, write_dicom
+
+        write_dicom(path, result)
+        if unknown := unknown_parts(geometry):
+            cures = {
+                "orientation": "its left and right need not be the patient's",
+                "voxel size": "voxels are 1 mm unless --voxel-mm is given",
+                "frame time": "frames last 1 s unless --frame-s is given",
+            }
+            log.warning(
+                f"The scan gave no {' or '.join(unknown)}, so in the DICOM series "
+                f"{'; '.join(cures[part] for part in unknown)}."
+            )
     elif name == "movie":
         pictures = np.stack([montage(image, geometry) for image in result])
         write_movie(path, to_grey(pictures), geometry.frame_s)

@@ -141,8 +141,8 @@ def test_our_factors_draw_the_same_frames_with_the_authors_operators(tmp_path, m
 
 def test_refusals_lose_nothing(tmp_path):
     moving_run(tmp_path, (8, 8))
-    with pytest.raises(InputError, match="no export format 'dicom'"):
-        export(tmp_path, ["frames", "dicom"])
+    with pytest.raises(InputError, match="no export format 'analyze'"):
+        export(tmp_path, ["frames", "analyze"])
     with pytest.raises(InputError, match=r"has motion fields.*frames or nifti"):
         export(tmp_path, ["extreme", "nifti"])
     (tmp_path / "nifti/my_mask.nii.gz").touch()

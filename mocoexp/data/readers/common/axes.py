@@ -14,7 +14,8 @@ from mocoexp.data.readers.common.signal import centre_statistics
 from mocoexp.data.readers.common.stored import Split, Stored
 from mocoexp.errors import InputError
 
-MAX_AXES = 6
+MAX_AXES = 8
+MAX_SAMPLES = 2**14  # of a spoke
 N_PROBED = 24
 
 
@@ -25,6 +26,7 @@ def arrange(
     options: Options,
     samples_first: bool,
     notes: list[str],
+    trajectory_axes: Names | None = None,
 ) -> tuple[Arranged, np.ndarray, Names]:
     """K-space with named axes, the trajectory as (readouts, samples, components), and the names
     that the trajectory's axes had in the file.
@@ -32,14 +34,18 @@ def arrange(
     trajectory: real, with a component axis somewhere and no axis of size 1.
     axes: the names of k-space's axes, where the format or the user gives them.
     samples_first: the format's custom is MATLAB's (samples, readouts, coils), not its reverse.
+    trajectory_axes: the same as `axes` for the trajectory, where the format gives them.
     """
     described = f"k-space {kspace} and trajectory {trajectory.shape}"
     if max(trajectory.ndim, len(long_sizes(kspace.shape))) > MAX_AXES:
         raise InputError(f"The {described} have more than {MAX_AXES} axes. Save one scan a file.")
-    if axes is not None and len(axes) == len(kspace.shape):
-        axes = tuple(name for name, size in zip(axes, kspace.shape, strict=True) if size != 1)
-    if axes is not None and len(axes) != len(long_sizes(kspace.shape)):
-        raise InputError(f"dataset.axes needs one name for each axis of the k-space {kspace}.")
+    if axes is not None:
+        arranged = with_axes(kspace, axes, options, notes)
+        renamed = dict(zip(_long_names(kspace, axes), arranged.names, strict=True))
+        axes = arranged.names
+        if trajectory_axes is not None:
+            names = tuple(renamed.get(name, name) for name in trajectory_axes)
+            return arranged, arranged.like_kspace(trajectory, names), names
     for component_axis in _component_axes(trajectory, samples_first):
         found: list[str] = []
         stored, points, axis = kspace, trajectory, component_axis
@@ -53,13 +59,11 @@ def arrange(
             layouts = [layout for layout in layouts if set(layout) >= sizes.keys()]
         else:
             layouts, names = _follow_given_axes(stored, axes, points.shape, names)
+            if layouts:
+                return arranged, arranged.like_kspace(points, names), names
         if layouts:
             notes += found
-            sizes = dict(zip(layouts[0], long_sizes(stored.shape), strict=True))
-            picks = {
-                f"{key}s": pick(key, getattr(options, key), sizes.get(f"{key}s", 1), notes)
-                for key in ("encode", "slice")
-            }
+            picks = _picks(stored, layouts[0], options, notes)
             candidates = [Arranged(stored, layout, picks) for layout in layouts]
             points = candidates[0].like_kspace(points, names)
             return _choose(candidates, points, samples_first, notes), points, names
@@ -68,6 +72,39 @@ def arrange(
         "Check that the arrays belong together. If they do, name each axis of k-space, as in "
         f"dataset.axes=[coils,readouts,partitions,samples]; the names are {', '.join(AXES)}."
     )
+
+
+def with_axes(kspace: Stored, axes: Names, options: Options, notes: list[str]) -> Arranged:
+    """K-space whose axes are known. Slices or encodes that are all wanted become time axes."""
+    axes = _long_names(kspace, axes)
+    for key in ("encode", "slice"):
+        spare = [name for name in ("frames", "averages") if name not in axes]
+        if getattr(options, key) == "all" and spare:
+            axes = tuple(spare[0] if name == f"{key}s" else name for name in axes)
+    notes.append(f"K-space is {kspace}, with axes [{','.join(axes)}] (dataset.axes).")
+    return Arranged(kspace, axes, _picks(kspace, axes, options, notes))
+
+
+def axes_by_signal(kspace: Stored) -> Names | None:
+    """Without a trajectory: the signal peaks along the samples, and there differs between coils."""
+    long = [axis for axis, size in enumerate(kspace.shape) if size > 1]
+    if len(long) not in (2, 3):
+        return None
+
+    def probe(spans: dict[int, slice], length: int) -> np.ndarray:
+        box = tuple(spans.get(axis, slice(length)) for axis in range(len(kspace.shape)))
+        return np.nan_to_num(kspace.read(box).astype(complex), posinf=0, neginf=0)
+
+    profiles = {}
+    for axis in long:
+        power = np.abs(np.moveaxis(probe({axis: slice(MAX_SAMPLES)}, 8), axis, 0)) ** 2
+        profiles[axis] = power.reshape(len(power), -1).sum(1)
+    sample_axis = max(long, key=lambda a: profiles[a].max() / (np.median(profiles[a]) or np.inf))
+    peak = int(profiles[sample_axis].argmax())
+    centre = probe({sample_axis: slice(peak, peak + 1)}, 64)
+    rest = sorted(set(long) - {sample_axis}, key=lambda a: np.abs(np.diff(centre, axis=a)).mean())
+    names = {sample_axis: "samples", **dict(zip(rest, ("readouts", "coils"), strict=False))}
+    return tuple(names[axis] for axis in long)
 
 
 def arrange_weights(
@@ -117,6 +154,22 @@ def readout_length(points: np.ndarray, given: int | None, notes: list[str]) -> i
         )
     notes.append(f"The flat arrays are cut into readouts of {length} samples (dataset.samples).")
     return length
+
+
+def _long_names(kspace: Stored, axes: Names) -> Names:
+    if len(axes) == len(kspace.shape):
+        axes = tuple(name for name, size in zip(axes, kspace.shape, strict=True) if size != 1)
+    if len(axes) != len(long_sizes(kspace.shape)):
+        raise InputError(f"dataset.axes needs one name for each axis of the k-space {kspace}.")
+    return axes
+
+
+def _picks(kspace: Stored, axes: Names, options: Options, notes: list[str]) -> dict[str, int]:
+    sizes = dict(zip(axes, long_sizes(kspace.shape), strict=True))
+    return {
+        f"{key}s": pick(key, getattr(options, key), sizes.get(f"{key}s", 1), notes)
+        for key in ("encode", "slice")
+    }
 
 
 def _thinned(values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mocoexp.data.readers.common.stored import Stored
-from mocoexp.data.scan import Readouts
+from mocoexp.data.scan import CalibrationLines, Readouts
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,12 @@ class Raw:
     image, encoded: the header's grids: the image wanted, and the one with oversampling.
     directions: a row for each component.
     extras: the maps, noise, belt and truth that were found by their usual names.
+    header_is_loose: the trajectory is not the file's own, so its header may not be meant for it.
+    says_cartesian: the header says so of a stored trajectory.
+    fov_is_fixed: the field of view was prescribed, though the matrix was not.
+    sign_is_known: `directions` allow for the vendor's sign in the exponent.
+    dwell_us: the time between samples; 0 if unknown.
+    unused: (readouts,) True for padding.
     """
 
     kspace: Readouts
@@ -59,3 +65,11 @@ class Raw:
     ecg_s: np.ndarray | None = None
     states: np.ndarray | None = None
     extras: dict[str, Stored] = field(default_factory=dict)
+    calibration: CalibrationLines | None = None
+    header_is_loose: bool = False
+    says_cartesian: bool = False
+    fov_is_fixed: bool = False
+    is_siemens: bool = False
+    sign_is_known: bool = False
+    dwell_us: float = 0.0
+    unused: np.ndarray | None = None

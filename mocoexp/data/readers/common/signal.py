@@ -9,11 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mocoexp.data.readers.common import limits
+from mocoexp.data.readers.common.notes import Notes
 from mocoexp.data.scan import Readouts
 from mocoexp.errors import InputError
 
 N_PROBES = 4
 PROBE_BYTES = 2**22
+N_PROBED_COILS = 8
 SAFE_SCALES = (1e-6, 1e6)
 # No receiver spans this range, and the squares of larger values overflow single precision.
 MAX_OVER_TYPICAL = 1e8
@@ -64,7 +66,7 @@ def rescaled(values: np.ndarray, exponent: int) -> np.ndarray:
 
 
 def check_signal(
-    source: Readouts, trajectory: np.ndarray, weights: np.ndarray | None, notes: list[str]
+    source: Readouts, trajectory: np.ndarray, weights: np.ndarray | None, notes: Notes
 ) -> CheckedReadouts:
     """Look at a few slabs. The rest is checked when a run first reads it."""
     if source.shape[0] > limits.MAX_COILS:
@@ -90,8 +92,8 @@ def check_signal(
     if dead := np.flatnonzero(~peaks.any(1)).tolist():
         notes.append(f"Silent coils, counted from 0: {dead}.")
     if centre_statistics(checked, trajectory)[0] < 1:
-        notes.append(
-            "Warning: the signal does not peak at the centre of k-space. Check that the trajectory "
+        notes.warn(
+            "The signal does not peak at the centre of k-space. Check that the trajectory "
             "belongs to these data (dataset.trajectory, dataset.axes)."
         )
     return checked
@@ -102,6 +104,17 @@ def slabs(source: Readouts) -> Iterator[tuple[int, int]]:
     n_coils, n_readouts, n_samples = source.shape
     length = max(1, limits.SLAB_BYTES // (8 * n_coils * n_samples))
     return ((start, min(start + length, n_readouts)) for start in range(0, n_readouts, length))
+
+
+def read_rows(source: Readouts, rows: np.ndarray, samples: slice = slice(None)) -> np.ndarray:
+    """(a few coils, rows, samples) complex128 to judge a scan by, zero where it is not finite."""
+    coils = slice(None, None, math.ceil(source.shape[0] / N_PROBED_COILS))
+    runs = np.split(rows, 1 + np.flatnonzero(np.diff(rows) != 1))
+    parts = [
+        source.read(int(run[0]), int(run[-1]) + 1)[coils, :, samples].astype(complex)
+        for run in runs
+    ]
+    return np.nan_to_num(np.concatenate(parts, 1), posinf=0, neginf=0)
 
 
 def centre_statistics(source: Readouts, trajectory: np.ndarray) -> tuple[float, float]:

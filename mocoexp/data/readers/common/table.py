@@ -46,7 +46,7 @@ class Column:
 
 def parse_table(content: bytes, source: str) -> list[Column]:
     """The columns that hold numbers. Titles above the header and remarks below are passed over."""
-    text = unicodedata.normalize("NFKC", _decode(content)).replace("\N{MINUS SIGN}", "-")
+    text = unicodedata.normalize("NFKC", decode_text(content)).replace("\N{MINUS SIGN}", "-")
     text = re.sub("[\ufeff\u200b\x1a]", "", text).replace("\N{RIGHT SINGLE QUOTATION MARK}", "'")
     lines = list(enumerate(re.split(r"\r*\n|\r", text), 1))
     lines = [(number, re.sub("^[#%] +(?=[^0-9+-])", "", line)) for number, line in lines]
@@ -75,7 +75,7 @@ def parse_table(content: bytes, source: str) -> list[Column]:
     return columns
 
 
-def _decode(content: bytes) -> str:
+def decode_text(content: bytes) -> str:
     for mark, encoding in MARKS:
         if content.startswith(mark):
             return content.decode(encoding, "replace")

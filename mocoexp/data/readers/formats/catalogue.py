@@ -14,9 +14,11 @@ import h5py
 from mocoexp.data.readers.common import limits
 from mocoexp.data.readers.common.options import Choice
 from mocoexp.data.readers.common.stored import Stored, open_hdf5
+from mocoexp.data.readers.formats import vendors
 from mocoexp.data.readers.formats.bart import open_cfl
 from mocoexp.data.readers.formats.matlab import open_datasets, open_mat5
 from mocoexp.data.readers.formats.numpy_files import open_npy, open_npz
+from mocoexp.data.readers.schemes.names import LISTED
 from mocoexp.errors import InputError
 
 KINDS = {
@@ -29,6 +31,8 @@ KINDS = {
     "hdf5": "an HDF5 file of named arrays",
     "uw": "a UW-Madison MRI_Raw file",
     "mrd": "an ISMRMRD file",
+    "siemens": "a Siemens raw file",
+    "seq": "a Pulseq sequence",
 }
 # In order of preference. Case and underscores do not count.
 USUAL_NAMES = {
@@ -54,6 +58,7 @@ def locate(path: str | Path) -> Path:
         if not path.is_dir() or Catalogue.of(path).candidates("kspace"):
             return path
         inside = _visible_files(path, CONTAINER_SUFFIXES)
+        inside = inside or [f for f in _visible_files(path, (".dat",)) if kind_of(f) == "siemens"]
     if len(inside) > 1:
         names = _listing([file.name for file in inside])
         raise InputError(f"{path} holds several files ({names}). Name one in dataset.path.")
@@ -75,6 +80,10 @@ def kind_of(path: Path) -> str | None:
             return "npy"
         if start.startswith(b"PK"):
             return "npz"
+        if vendors.is_siemens(start):
+            return "siemens"
+        if path.suffix.lower() == ".seq" or start.startswith(b"# Pulseq sequence file"):
+            return "seq"
         if h5py.is_hdf5(path):
             with open_hdf5(path) as file:
                 if start.startswith(b"MATLAB") or any(
@@ -119,8 +128,10 @@ class Catalogue:
                 for file in _visible_files(folder, (".npy",)) + [path] * (kind == "npy"):
                     openers[file.stem] = partial(open_npy, file)
             return cls(folder, openers)
-        if kind is None:
+        if kind in (None, "seq"):
             raise InputError(_unknown(path))
+        if kind == "siemens":
+            return cls(path, {})
         if kind == "npz":
             arrays = open_npz(path)
         else:
@@ -129,6 +140,17 @@ class Catalogue:
 
     def contents(self) -> str:
         return f"{self.path} holds {_listing(list(self.openers)) or 'no arrays'}"
+
+    def advice(self) -> str | None:
+        """What to do, if this is a vendor's own file or folder."""
+        if self.path.is_dir():
+            with limits.refusing_damage(self.path):
+                return vendors.advice_for_names(self.path, (f.name for f in self.path.iterdir()))
+        arrays = [array for opener in self.openers.values() if (array := opener()).size > 64]
+        is_bytes = all(array.dtype.itemsize == 1 for array in arrays)
+        if kind_of(self.path) != "hdf5" or any(array.is_complex for array in arrays):
+            return None
+        return vendors.advice_for_container(self.path, self.openers, is_bytes)
 
     def named(self, names: str, prefix: str = "", suffix: str = "") -> list[str]:
         """The arrays called prefix + name + suffix, for the first of `names` that has any."""
@@ -172,9 +194,10 @@ class Catalogue:
 
     def outside(self, role: str, choice: str) -> tuple[Path, str | None]:
         if (found := find_file(choice, self.path)) is None:
+            names = f" The names of trajectories are {LISTED}." * (role == "trajectory")
             raise InputError(
                 f"dataset.{role}={choice} is neither a file nor an array of the scan: "
-                f"{self.contents()}."
+                f"{self.contents()}.{names}"
             )
         return found
 
@@ -191,6 +214,15 @@ def find_file(choice: Choice, scan_path: Path) -> tuple[Path, str | None] | None
                 if path.is_file():
                     return path, inside
     return None
+
+
+def find_sequence(choice: str | None, scan_path: Path) -> Path | None:
+    """The Pulseq file that `dataset.trajectory` names, or else the namesake of a Siemens file."""
+    if choice is None:
+        beside = scan_path.parent / f"{scan_path.stem}.seq"
+        return beside if kind_of(scan_path) == "siemens" and beside.is_file() else None
+    found = find_file(choice, scan_path)
+    return found[0] if found and kind_of(found[0]) == "seq" else None
 
 
 def plain(name: str) -> str:
@@ -235,7 +267,17 @@ def _listing(names: list[str], most: int = 12) -> str:
 def _unknown(path: Path) -> str:
     if path.is_file() and path.stat().st_size == 0:
         return f"{path} is empty. Copy or export it again."
-    return (
+    if kind_of(path) == "seq":
+        return (
+            f"{path} is a Pulseq sequence, and holds no samples. Name the raw file in "
+            "dataset.path, and this one in dataset.trajectory."
+        )
+    start = b""
+    if path.is_file():
+        with limits.refusing_damage(path), path.open("rb") as file:
+            start = file.read(132)
+    return vendors.advice_for_file(path, start) or (
         f"{path} is damaged, or is not a format that mocoexp reads: .npy, .npz, MATLAB, BART, "
-        "ISMRMRD, UW-Madison or plain HDF5. Convert a vendor's raw file to ISMRMRD first."
+        "ISMRMRD, Siemens .dat, UW-Madison or plain HDF5. Convert another vendor's raw file to "
+        f"ISMRMRD first, with {vendors.CONVERTERS}."
     )

@@ -3,25 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element
 
 from defusedxml import ElementTree
 
 from mocoexp.data.readers.common.raw import Space
+from mocoexp.data.readers.common.records import LINE, PARTITION, Header
 from mocoexp.errors import InputError
 
-
-@dataclass(frozen=True)
-class Header:
-    """One `encoding` of the header. `centres` are the counters' values at k = 0, for steps 1, 2."""
-
-    encoded: Space = field(default_factory=Space)
-    image: Space = field(default_factory=Space)
-    trajectory: str = ""
-    centres: tuple[float | None, float | None] = (None, None)
-    tr_s: float | None = None
-    vendor: str = ""
+TRAJECTORIES = ("cartesian", "epi", "radial", "goldenangle", "spiral")
 
 
 def parse_header(xml: bytes | str, encoding_index: int = 0) -> Header:
@@ -32,21 +22,26 @@ def parse_header(xml: bytes | str, encoding_index: int = 0) -> Header:
     try:
         root = ElementTree.fromstring(text)
     except (ElementTree.ParseError, ValueError, LookupError) as error:
+        # The parser's own words may quote the header, which names the patient.
+        line = f" in line {error.position[0]}" if isinstance(error, ElementTree.ParseError) else ""
         raise InputError(
-            f"The ISMRMRD file's XML header is damaged ({error}). Export the scan again."
-        ) from error
+            f"The ISMRMRD file's XML header is damaged{line}. Export the scan again."
+        ) from None
     encodings = root.findall("{*}encoding")
     encoding = encodings[encoding_index] if encoding_index < len(encodings) else Element("none")
     encoded, image = _space(encoding, "encodedSpace"), _space(encoding, "reconSpace")
     limits = "encodingLimits/kspace_encoding_step_{}/center"
     tr_ms = _number(root, "sequenceParameters/TR")
+    trajectory = _text(encoding, "trajectory").lower()
+    calibration = _text(encoding, "parallelImaging/calibrationMode").lower()
     return Header(
         encoded,
         image if image.matrix and min(image.matrix[:2]) > 1 else encoded,
-        _text(encoding, "trajectory").lower(),
-        (_number(encoding, limits.format(1)), _number(encoding, limits.format(2))),
+        trajectory if trajectory in TRAJECTORIES else "",
+        {LINE: _number(encoding, limits.format(1)), PARTITION: _number(encoding, limits.format(2))},
         tr_ms / 1000 if tr_ms else None,
-        _text(root, "acquisitionSystemInformation/systemVendor").lower(),
+        "siemens" in _text(root, "acquisitionSystemInformation/systemVendor").lower(),
+        calibration in ("separate", "external"),
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from mocoexp.data.readers.common import limits
 from mocoexp.data.readers.common.axes import readout_length
+from mocoexp.data.readers.common.notes import Notes
 from mocoexp.data.readers.common.options import Options, pick
 from mocoexp.data.readers.common.raw import Raw, Space
 from mocoexp.data.readers.common.stored import InHdf5, Mapped, as_numbers, holds_numbers, open_hdf5
@@ -63,7 +64,7 @@ class SortedReadouts:
             return np.stack([as_numbers(np.asarray(table[rows])) for table in tables])
 
 
-def read_uw(path: Path, options: Options, notes: list[str]) -> Raw:
+def read_uw(path: Path, options: Options, notes: Notes) -> Raw:
     with limits.refusing_damage(path), open_hdf5(path) as file:
         group = file["Kdata"]
         n_encodes = next(e for e in itertools.count() if f"KData_E{e}_C0" not in group)
@@ -99,7 +100,10 @@ def read_uw(path: Path, options: Options, notes: list[str]) -> Raw:
             points[..., 0] = 0
         times, tr_s = gating["time"], None
         if times is None:
-            notes.append("Warning: the file has no readout times, so its order is taken for time.")
+            notes.warn(
+                "The file has no readout times, so its stored order is taken for time, which it "
+                "seldom is. Export the scan again with its Gating group."
+            )
         else:
             rows = rows[np.argsort(times[rows], kind="stable")]
             notes.append(

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
 from mocoexp.data.readers.common import limits
+from mocoexp.data.readers.common.notes import Notes
 from mocoexp.data.readers.common.options import Options
 from mocoexp.data.readers.common.raw import Raw, Space
 from mocoexp.data.readers.common.signal import check_signal
@@ -14,20 +17,24 @@ from mocoexp.data.readers.formats.catalogue import Catalogue
 from mocoexp.data.readers.inference import extras
 from mocoexp.data.readers.inference.breathing import read_belt
 from mocoexp.data.readers.inference.components import choose_components
+from mocoexp.data.readers.inference.conventions import follow_conventions
+from mocoexp.data.readers.inference.gaps import gap_that_matters
+from mocoexp.data.readers.inference.header import settle_grids
 from mocoexp.data.readers.inference.units import Extent, to_grid_units
 from mocoexp.data.readers.inference.weights import check_weights, full_weights
-from mocoexp.data.scan import Scan
+from mocoexp.data.scan import CalibrationLines, Scan
 from mocoexp.errors import InputError
 
 Number = TypeVar("Number", int, float)
 Matrix = tuple[int, ...]
 
 
-def infer_scan(raw: Raw, catalogue: Catalogue, options: Options, notes: list[str]) -> Scan:
+def infer_scan(raw: Raw, catalogue: Catalogue, options: Options, notes: Notes) -> Scan:
     n_coils, n_readouts, _ = raw.kspace.shape
     components = choose_components(raw, options, notes)
     asked = _per_axis("matrix", options.matrix, components)
     voxel_mm = _per_axis("voxel_mm", options.voxel_mm, components)
+    voxel_mm = voxel_mm and tuple(map(float, voxel_mm))
     if asked and options.components is None and _is_reversed(raw, asked):
         components, raw.trajectory = components[::-1], raw.trajectory[..., ::-1].copy()
         notes.append("The axes are reversed, to fit the given matrix (dataset.components).")
@@ -39,7 +46,12 @@ def infer_scan(raw: Raw, catalogue: Catalogue, options: Options, notes: list[str
         for role in ("maps", "noise", "truth")
         if (choice := getattr(options, role))
     }
-    image = raw.image.along(components)
+    units = options.units or raw.units
+    image, encoded = settle_grids(raw, components, units, asked, voxel_mm, notes)
+    if raw.fov_is_fixed and image.fov_mm and voxel_mm and not asked:
+        asked = tuple(
+            max(2, round(mm / size)) for mm, size in zip(image.fov_mm, voxel_mm, strict=True)
+        )
     maps = truth = None
     known, source = asked or image.matrix, "as given" if asked else "from the header"
     if "truth" in found:
@@ -51,13 +63,14 @@ def infer_scan(raw: Raw, catalogue: Catalogue, options: Options, notes: list[str
     if known:
         limits.check_matrix(known)
 
-    fov_mm = to_grid_units(
+    fov_mm, scales = to_grid_units(
         raw.trajectory,
-        options.units or raw.units,
+        units,
         Space(image.matrix or known or (None if maps is None else maps.shape[1:]), image.fov_mm),
-        raw.encoded.along(components),
+        encoded,
         None if image.matrix and asked not in (None, image.matrix) else voxel_mm,
         image.matrix is not None,
+        partial(gap_that_matters, kspace, raw.trajectory),
         notes,
     )
     extent = Extent.of(raw.trajectory)
@@ -71,7 +84,7 @@ def infer_scan(raw: Raw, catalogue: Catalogue, options: Options, notes: list[str
         f"The matrix is {list(matrix)}, {source if known else 'to hold the trajectory'} "
         "(dataset.matrix)."
     )
-    notes += _doubts(extent, matrix)
+    _doubt_the_matrix(extent, matrix, bool(asked), notes)
     if voxel_mm is None and fov_mm is not None:
         voxel_mm = tuple(length / size for length, size in zip(fov_mm, matrix, strict=True))
         sizes = " × ".join(f"{size:.4g}" for size in voxel_mm)
@@ -82,16 +95,22 @@ def infer_scan(raw: Raw, catalogue: Catalogue, options: Options, notes: list[str
         noise = extras.check_noise(noise, n_coils, kspace.exponent, notes)
     tr_s = options.tr_s or raw.tr_s
     belt = read_belt(raw, catalogue, options, tr_s, notes)
-    weights = full_weights(weights, raw.trajectory, options.weights_are or raw.weights_are, notes)
+    weights, weights_are_marks = _settle_weights(weights, raw, options, notes)
+    calibration = raw.calibration
+    if calibration is not None:
+        points = calibration.trajectory[..., components] * scales.astype(np.float32)
+        calibration = CalibrationLines(
+            replace(kspace, source=calibration.kspace, weights=None), points
+        )
     directions = None
     if raw.directions is not None and max(components) < len(raw.directions):
         directions = tuple(tuple(raw.directions[i].tolist()) for i in components)
     n_true = 0 if truth is None else len(truth.images)
-    return Scan(
+    scan = Scan(
         kspace,
         raw.trajectory,
         tuple(matrix),
-        matrix_is_fixed=bool(known) or maps is not None,
+        matrix_is_fixed=bool(known) or maps is not None or (raw.fov_is_fixed and bool(fov_mm)),
         weights=weights,
         n_frames=n_true if 1 < n_true <= n_readouts else raw.n_frames,
         tr_s=tr_s,
@@ -104,16 +123,37 @@ def infer_scan(raw: Raw, catalogue: Catalogue, options: Options, notes: list[str
         ecg_s=raw.ecg_s,
         states=raw.states,
         truth=truth,
-        notes=tuple(notes),
+        calibration=calibration,
+        weights_are_marks=weights_are_marks,
     )
+    scan = follow_conventions(scan, raw, options, extent.swept.sum() > 1, notes)
+    return replace(scan, notes=tuple(notes), warnings=tuple(notes.warnings))
+
+
+def _settle_weights(
+    stored: np.ndarray | None, raw: Raw, options: Options, notes: Notes
+) -> tuple[np.ndarray | None, bool]:
+    """The scan's weights, and whether they only mark its unused samples."""
+    if raw.unused is not None and stored is not None:
+        stored = stored * ~raw.unused[:, None]
+    kind = options.weights_are or raw.weights_are
+    weights = full_weights(stored, raw.trajectory, kind, options.weights_are is not None, notes)
+    if weights is not None:
+        return weights, False
+    if stored is not None and not stored.all():
+        return (stored > 0).astype(np.float32), True
+    if raw.unused is not None:
+        return np.repeat(~raw.unused[:, None], raw.kspace.shape[2], 1).astype(np.float32), True
+    return None, False
 
 
 def _per_axis(
-    key: str, values: tuple[Number, ...] | None, components: tuple[int, ...]
+    key: str, values: Number | tuple[Number, ...] | None, components: tuple[int, ...]
 ) -> tuple[Number, ...] | None:
     """One value an image axis. A 2D scan may be given a third, for the component left out."""
     if values is None:
         return None
+    values = values if isinstance(values, tuple) else (values,)
     if len(values) == 1:
         values = values * len(components)
     if len(values) > len(components):
@@ -158,23 +198,25 @@ def _check_maps(own: Matrix, matrix: Matrix) -> None:
         )
 
 
-def _doubts(extent: Extent, matrix: Matrix) -> list[str]:
-    shares = 2 * extent.peaks / matrix
-    doubts = []
+def _doubt_the_matrix(extent: Extent, matrix: Matrix, is_asked: bool, notes: Notes) -> None:
+    shares, spanned = 2 * extent.peaks / matrix, list(extent.matrix())
+    cure = "Check dataset.matrix and dataset.units."
     if np.any(extent.peaks > np.array(matrix) / 2 * 1.05 + 1):
-        doubts.append(
-            f"The trajectory spans {list(extent.matrix())}; samples beyond the matrix are left "
-            "out, which lowers the resolution and keeps the field of view (dataset.matrix, "
-            "dataset.units)."
+        seen = (
+            f"The trajectory spans {spanned}; samples beyond the matrix {list(matrix)} are left "
+            "out, which lowers the resolution and keeps the field of view"
         )
+        if is_asked or shares.max() < 1.3:
+            notes.append(f"{seen} (dataset.matrix, dataset.units).")
+        else:
+            notes.warn(f"{seen}. That matrix may be a placeholder. {cure}")
     if shares.max() < 0.7:
-        doubts.append(
-            f"Warning: the trajectory spans only {list(extent.matrix())}, so the image is "
-            "interpolated (dataset.matrix, dataset.units)."
+        notes.warn(
+            f"The trajectory spans only {spanned}, so the image is interpolated. The matrix is too "
+            f"large, or the unit is wrong. {cure}"
         )
-    if extent.is_smooth and extent.step > 1.5:
-        doubts.append(
-            f"Warning: samples lie {extent.step:.2g} cycles apart along a readout, so the field of "
-            "view is wider than they support (dataset.matrix, dataset.units)."
+    if extent.is_smooth and extent.step > 1.5 and not extent.is_curved:
+        notes.warn(
+            f"Samples lie {extent.step:.2g} cycles apart along a readout, so the field of view is "
+            f"wider than they support. The matrix is too large, or the unit is wrong. {cure}"
         )
-    return doubts

@@ -144,7 +144,8 @@ def _time_and_trace(
         clocks = [c for c in columns if _is_time(c)]
         clocks = clocks or [c for c in columns if _is_ramp(c) and np.any(np.diff(c.values) != 1)]
         traces = [c for c in columns if not _is_ramp(c) and all(c is not k for k in clocks)]
-    if (wanted := options.belt_column) is not None:
+    if options.belt_column is not None:
+        wanted = str(options.belt_column)
         traces = [c for c in columns if c.name.casefold() == wanted.strip().casefold()]
         if not traces and wanted.isdecimal():
             traces = columns[int(wanted) :][:1]

@@ -83,7 +83,8 @@ def _ends_with_weight(raw: Raw, options: Options) -> bool:
     if probe.shape[2] < 3 or last.min() < 0 or not np.ptp(last, axis=1).any():
         return False
     said_flat = raw.encoded.matrix is not None and raw.encoded.matrix[2:] == (1,)
-    if probe.shape[2] == 4 or said_flat or options.components or len(options.matrix or ()) == 2:
+    said_flat |= isinstance(options.matrix, tuple) and len(options.matrix) == 2
+    if probe.shape[2] == 4 or said_flat or options.components:
         return True
     # Half a ball of spokes has a kz that is never negative too, but it differs between spokes.
     return len(last) > 1 and bool(last.std(0).mean() < 0.02 * last.mean())

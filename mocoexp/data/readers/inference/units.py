@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,12 +45,14 @@ class Extent:
     step: the distance between neighbours along a readout, where they are furthest apart.
     spacings: (D,) for an axis that no readout moves along, the gap between its levels; else 0.
     counts: (D,) for an axis with whole-number coordinates, how many it spans; else 0.
+    is_curved: the readouts are not straight.
     """
 
     peaks: np.ndarray
     step: float
     spacings: np.ndarray
     counts: np.ndarray
+    is_curved: bool
 
     @classmethod
     def of(cls, trajectory: np.ndarray) -> Extent:
@@ -70,7 +73,8 @@ class Extent:
             peaks[spacings == 0] = ends.max()
         steps = np.linalg.norm(np.diff(probe, axis=1), axis=-1)
         step = float(np.percentile(steps[steps > 0], 90)) if steps.any() else math.inf
-        return cls(peaks, step, spacings, counts)
+        chords = np.linalg.norm(probe[:, -1] - probe[:, 0], axis=-1)
+        return cls(peaks, step, spacings, counts, bool(chords.sum() < 0.9 * steps.sum()))
 
     @property
     def swept(self) -> np.ndarray:
@@ -103,12 +107,15 @@ def to_grid_units(
     encoded: Space,
     voxel_mm: tuple[float, ...] | None,
     from_header: bool,
+    find_gap: Callable[[Extent], float],
     notes: list[str],
-) -> tuple[float, ...] | None:
-    """Scale `trajectory` in place to cycles per field of view, and return that field, in mm.
+) -> tuple[tuple[float, ...] | None, np.ndarray]:
+    """Scale `trajectory` in place to cycles per field of view. Returns that field in mm, if it is
+    known, and the (D,) scales.
 
     image: as much as is known of the grid that the trajectory is meant for.
     from_header: `image` is the scan's own grid, and not one that the user may have made coarser.
+    find_gap: the distance between samples that sets the field of view, if nothing else does.
     """
     extent = Extent.of(trajectory)
     matrix = None if image.matrix is None else np.array(image.matrix, float)
@@ -119,7 +126,11 @@ def to_grid_units(
     elif matrix is not None and voxel is not None:
         fov_mm = matrix * voxel
     is_guess = units is None
-    units = units or _guess_units(extent, matrix, voxel, encoded, from_header)
+    gap = None
+    if is_guess and matrix is None and fov_mm is None and extent.step > MAX_GRID_STEP:
+        gap = find_gap(extent)
+    dense = replace(extent, step=min(extent.step, gap or math.inf))
+    units = units or _guess_units(dense, matrix, voxel, encoded, from_header)
     notes.append(
         f"The trajectory reaches {extent.peak:.4g} in steps of {extent.step:.3g}, and is read as "
         f"{MEANINGS[units]} (dataset.units)."
@@ -129,7 +140,8 @@ def to_grid_units(
     elif units in PHYSICAL_EDGES and fov_mm is not None:
         scales = fov_mm / (2 * PHYSICAL_EDGES[units])
     elif matrix is None:
-        scales = _scales_from_spacing(extent, RELATIVE_EDGES.get(units), notes)
+        step, extent = extent.step, replace(extent, step=gap or find_gap(extent))
+        scales = _scales_from_spacing(extent, RELATIVE_EDGES.get(units), step, notes)
         if units in PHYSICAL_EDGES and (
             not is_guess or voxel is not None or extent.step < MAX_BODY_STEP
         ):
@@ -152,7 +164,7 @@ def to_grid_units(
                 "dataset.units, dataset.matrix and dataset.voxel_mm."
             )
         trajectory *= scales.astype(np.float32)
-    return None if fov_mm is None else tuple(fov_mm.tolist())
+    return None if fov_mm is None else tuple(fov_mm.tolist()), scales
 
 
 def _guess_units(
@@ -236,16 +248,22 @@ def _relative_sizes(extent: Extent, image: Space, encoded: Space, notes: list[st
     return matrix
 
 
-def _scales_from_spacing(extent: Extent, edge: float | None, notes: list[str]) -> np.ndarray:
+def _scales_from_spacing(
+    extent: Extent, edge: float | None, step: float, notes: list[str]
+) -> np.ndarray:
+    """`extent.step` is the gap that sets the field of view, and `step` that along a readout."""
     if not extent.is_smooth:
         raise InputError(
             "The trajectory's unit does not give the image size, and its samples are too scattered "
             "to judge it by. Set dataset.matrix."
         )
-    notes.append(
-        "The file gives no image size, so the field of view is the widest that the samples along a "
-        "readout support, with any oversampling (dataset.matrix)."
-    )
+    field = "the widest that the samples along a readout support, with any oversampling"
+    if step != extent.step:
+        field = (
+            f"the one that holds the body: {step / extent.step:.2g} times what the samples along a "
+            "readout would give, since the readouts are curved"
+        )
+    notes.append(f"The file gives no image size, so the field of view is {field} (dataset.matrix).")
     scale = 1 / extent.step if edge is None else round(edge / extent.step) / edge
     scales = np.full(len(extent.peaks), scale)
     return np.divide(1, extent.spacings, out=scales, where=~extent.swept)

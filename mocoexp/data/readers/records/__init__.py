@@ -1,0 +1,1 @@
+"""Scans stored as one record a readout, as ISMRMRD and Siemens files are, into `Raw`."""

@@ -1,0 +1,1 @@
+"""Radial trajectories that are given by name, and which name fits the data."""
