@@ -36,6 +36,7 @@ MISTAKES = {
     "+trainer.max_epochs=3": "Use effort",
     "dataset=file": "dataset.path needs a value",
     "~seed": "seed",
+    "regulariser.field.weight=1": "would change nothing",
 }
 if not torch.cuda.is_available():
     MISTAKES["trainer=gpu"] = "finds no CUDA device"
@@ -46,6 +47,13 @@ def test_a_mistake_gets_a_short_message_before_any_work(mistake, command, toy_op
     status, text = command(*toy_options, mistake, f"hydra.run.dir={tmp_path / 'out'}")
     assert status == 2
     assert MISTAKES[mistake] in text and len(text.splitlines()) <= 4
+    assert not (tmp_path / "out").exists()
+
+
+def test_an_optimisers_own_refusal_does_not_wait_for_its_stage(command, tmp_path):
+    lines = ["method=moco_joint", "stage.images.optimiser.eps=-1", f"hydra.run.dir={tmp_path}/out"]
+    status, text = command(*lines)
+    assert status == 2 and "stage.images.optimiser: Invalid epsilon" in text
     assert not (tmp_path / "out").exists()
 
 
@@ -65,6 +73,8 @@ for arguments in (
     ["stage.images.order=cubic"],
     ["stage.forward_fields.motion.control_points=1.5"],
     ["regulariser.field.rounding=soft"],
+    ["+regulariser.imgae.weight=1"],
+    ["dataset.coils=0"],
 ):
     try:
         main(arguments)

@@ -17,6 +17,7 @@ from mocoexp.tracking.tensorboard import TensorBoardTracker
 from mocoexp.tracking.wandb import WandbTracker
 
 MOTION = ["method=moco_mslr", "effort=0.01", "dataset.frames=4", "monitor.pictures=true"]
+MOTION.append("dataset.matrix=[20,16]")
 
 
 def test_tensorboard_gets_config_curves_pictures_and_metrics(run_tiny):

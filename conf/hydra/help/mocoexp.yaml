@@ -1,4 +1,4 @@
-# What `mocoexp --help` prints. Hydra fills in the groups, with those of --config-dir.
+# What `mocoexp --help` prints.
 defaults:
   - default
   - _self_
@@ -35,4 +35,5 @@ template: |
     hydra.run.dir=OUT                 the run's folder; the same command resumes in it
 
   groups, chosen as GROUP=OPTION:
-  $APP_CONFIG_GROUPS
+  ${options:method dataset experiment regulariser/image regulariser/field regulariser/temporal}
+  ${options:callbacks tracker trainer search}

@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from hydra import version
@@ -67,6 +68,7 @@ class Composer:
         OmegaConf.register_new_resolver("user_cache", default_cache_dir, replace=True)
         OmegaConf.register_new_resolver("settings_digest", _settings_digest, replace=True)
         OmegaConf.register_new_resolver("command_digest", command_digest, replace=True)
+        OmegaConf.register_new_resolver("options", partial(_options, self.loader), replace=True)
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
         """The config of one job, with its `hydra` node."""
@@ -184,6 +186,11 @@ def plain_errors() -> Iterator[None]:
         if isinstance(error, OmegaConfBaseException) and error.full_key:
             message = f"{error.full_key}: {message}"
         raise InputError(message) from None
+
+
+def _options(loader: ConfigLoaderImpl, groups: str) -> str:
+    """For the help: each group with its options, a user's own included."""
+    return "\n".join(f"  {g}: {', '.join(loader.get_group_options(g))}" for g in groups.split())
 
 
 def _settings_digest(*, _root_: DictConfig) -> str:

@@ -45,12 +45,15 @@ class UsedKeys:
                 ignored = stage.ignored_keys(given).items()
                 self.ignored |= {f"stage.{name}.{key}": why for key, why in ignored}
             given |= set(getattr(stage, "gives", ("movie",)))
-            keys = (key for key in self.leaves if _is_under(key, f"stage.{name}"))
+            keys = flatten(settings["stage"][name], f"stage.{name}.")
             self.used |= {key for key in keys if self._reason_to_ignore(key) is None}
-        pending = {key: value for key, value in self.leaves.items() if "${" in str(value)}
-        while reached := [key for key in pending if key in self]:
-            for key in reached:
-                self.used |= _references(key, pending.pop(key))
+        self.links = {key: value for key, value in self.leaves.items() if "${" in str(value)}
+        pending = set(self.used)
+        while pending:
+            pending |= (found := self._sources(pending.pop()) - self.used)
+            self.used |= found
+        for key, why in list(self.ignored.items()):
+            self.ignored |= dict.fromkeys(self._sources(key), why)
 
     def __contains__(self, key: str) -> bool:
         return any(_is_under(key, used) or _is_under(used, key) for used in self.used)
@@ -77,6 +80,18 @@ class UsedKeys:
             is_whole = f"{name}._target_" in self.leaves or name in REGULARISERS
             if name not in self and not is_whole and (first == "regulariser" or self._meant(name)):
                 raise self._refusal(name)
+
+    def _sources(self, key: str) -> set[str]:
+        """The keys from which this one takes its value."""
+        found = set()
+        for link, value in self.links.items():
+            if _is_under(link, key):
+                found |= _references(link, value)
+            elif _is_under(key, link):
+                # A part of a group that is an alias of another takes only that part of it.
+                part = key[len(link) :] if re.fullmatch(r"\$\{[\w.]+\}", str(value)) else ""
+                found |= {f"{source}{part}" for source in _references(link, value)}
+        return found
 
     def _reason_to_ignore(self, key: str) -> str | None:
         return next((why for name, why in self.ignored.items() if _is_under(key, name)), None)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.util
 import os
 import sys
+from functools import cache
 from pathlib import Path
 
 import platformdirs
@@ -18,6 +19,10 @@ def default_cache_dir() -> str:
 
 def source_of(name: str) -> Path | None:
     """A module's source file, found without running it; None if `name` is no such module."""
+    return _own_source(name) if name.startswith("mocoexp.") else _find_source(name)
+
+
+def _find_source(name: str) -> Path | None:
     package, *inner = MOVED.get(name, name).split(".")
     if package == "__main__":
         script = getattr(sys.modules["__main__"], "__file__", None)
@@ -33,3 +38,7 @@ def source_of(name: str) -> Path | None:
         base = Path(folder, *inner)
         candidates += [base / "__init__.py", base.with_suffix(".py")]
     return next((path for path in candidates if path.suffix == ".py" and path.is_file()), None)
+
+
+# A user may write a new module while a notebook runs, but the package gains none.
+_own_source = cache(_find_source)

@@ -95,14 +95,14 @@ class Job:
 
     def _lead(self) -> dict[str, float]:
         folder, formats = self.folder, check_formats(self.settings["export"])
-        path, self.keys, scoring = folder.path, self._keys(), self._scoring_key()
+        path, self.keys, self.scoring = folder.path, self._keys(), self._scoring_key()
         if not folder.is_finished(self.keys):
             self._begin()
             metrics = self._tracked(self._reconstruct)
             self._tidy()
             # An export of the result that has just been replaced would be stale.
             formats += [name for name, file in FORMATS.items() if (path / file).exists()]
-        elif folder.record.get("scoring", scoring) != scoring:
+        elif folder.record.get("scoring", self.scoring) != self.scoring:
             log.info("The run in %s is already finished, and is scored by the present code", path)
             metrics = self._tracked(self._score_again)
         else:
@@ -230,7 +230,7 @@ class Job:
         journal.add_findings(findings)
         warnings = gather_warnings(result, data, [folder.checkpoints])
         folder.write_json("metrics.json", metrics := metrics | costs())
-        folder.update(status="finished", warnings=warnings, scoring=self._scoring_key())
+        folder.update(status="finished", warnings=warnings, scoring=self.scoring)
         return metrics
 
     def _fit_stages(self, data: Acquisition, journal: Journal) -> None:

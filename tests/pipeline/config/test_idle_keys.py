@@ -3,6 +3,7 @@ import pytest
 from mocoexp.errors import InputError
 from mocoexp.pipeline.config.composing import Composer, resolve
 from mocoexp.pipeline.config.idle_keys import UsedKeys
+from mocoexp.pipeline.config.rehearsal import rehearsed
 from mocoexp.pipeline.sweep.combinations import KeyFilter, expand
 
 IDLE = {
@@ -52,6 +53,15 @@ def test_a_misspelt_name_in_a_users_file_is_refused(slip, tmp_path):
     (tmp_path / "experiment" / "mine.yaml").write_text(f"# @package _global_\n{slip}")
     with pytest.raises(InputError, match="Did you mean"):
         check("experiment=mine", tmp_path)
+
+
+def test_a_key_that_a_stage_says_it_ignores_is_refused_also_through_an_alias(monkeypatch):
+    stage = rehearsed("mocoexp.stages.states.StatesStage")
+    ignored = {"regulariser.levels": "it is moot"}
+    monkeypatch.setattr(stage, "ignored_keys", lambda *_: ignored, raising=False)
+    check("method=l1_wavelet regulariser.image.weight=1")
+    with pytest.raises(InputError, match="levels would change nothing: it is moot"):
+        check("method=l1_wavelet regulariser.image.levels=2")
 
 
 def test_a_sweep_drops_a_key_where_it_is_idle_and_refuses_one_that_always_is():

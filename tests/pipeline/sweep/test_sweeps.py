@@ -166,4 +166,4 @@ def test_a_named_sweep_takes_a_key_that_the_default_method_lacks(command, monkey
     monkeypatch.setattr(Sweep, "launch", lambda sweep, jobs: launched.extend(jobs))
     assert command("experiment=all_methods", "stage.training.epochs=4")[0] == 0
     assert sum("stage.training.epochs=4" in job for job in launched) == 4
-    assert command("experiment=all_methods", "stage.training.epoch=4")[0] == 2
+    assert command("experiment=comparison", "stage.images.epoch=4")[0] == 2
