@@ -92,12 +92,11 @@ def analyse_further(
     earlier: Findings,
     movie: Movie,
     geometry: Geometry,
-    half_fits: Sequence[Movie] = (),
     folder: str | Path | None = None,
     **keys: Any,
 ) -> Findings:
-    """Only what the keys `follow`, `cycles` and `views` and the `half_fits` add to an analysis."""
+    """Only what the keys `follow`, `cycles` and `views` add to an analysis."""
     found = Findings(frame_s=earlier.frame_s, traces=earlier.traces, frame=earlier.frame)
     book = Notebook(MovieFrames(movie, geometry), found, None if folder is None else Path(folder))
-    measure_extras(book, check_settings(geometry, **keys), half_fits)
+    measure_extras(book, check_settings(geometry, **keys))
     return found

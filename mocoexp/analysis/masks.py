@@ -61,10 +61,11 @@ def _resampled(values: np.ndarray, to_file: np.ndarray, matrix: Sequence[int]) -
     # A finer mask is first averaged over about one voxel of the images.
     widths = np.abs(to_file[:3, : len(matrix)]).max(1).round().clip(1).astype(int)
     values = ndimage.uniform_filter(values, widths, mode="nearest")
-    to_file = to_file.copy()
-    to_file[:3, 3] += 0.5 * (widths % 2 == 0)  # An even window lies half a voxel early.
+    offset = to_file[:3, 3] + 0.5 * (widths % 2 == 0)  # An even window lies half a voxel early.
     shape = (*matrix, 1)[:3]
-    resampled = ndimage.affine_transform(values, to_file, 0, shape, order=1, mode="grid-constant")
+    resampled = ndimage.affine_transform(
+        values, to_file[:3, :3], offset, shape, order=1, mode="grid-constant"
+    )
     return resampled.reshape(matrix)
 
 

@@ -12,6 +12,8 @@ BREATHING_BAND_HZ = (0.08, 0.7)
 # How many times its band's median power a rhythm has. Noise alone seldom reaches 12.
 LEAST_PROMINENCE = 16
 DIP_HZ = 0.2
+# A Gaussian this wide leaves a breath, and a tenth of a heartbeat.
+BEAT_SMOOTHING_S = 0.3
 VALUES_AT_ONCE = 2**19
 # A breath rises by at least this share of the signal's usual range.
 LEAST_BREATH = 0.25
@@ -90,15 +92,20 @@ def without(values: np.ndarray, regressors: np.ndarray) -> np.ndarray:
     return values - regressors.T.astype(kind) @ (np.linalg.pinv(regressors.T).astype(kind) @ values)
 
 
-def principal_signal(series: np.ndarray) -> np.ndarray:
-    """The strongest common time course of (frames, ...) values, as large as in those it moves."""
+def principal_signal(series: np.ndarray, smoothing: float = 0.0) -> np.ndarray:
+    """The strongest common time course of (frames, ...) values, as large as in those it moves.
+
+    smoothing: in frames. What is quicker than that has no say in which course is chosen.
+    """
     flat = series.reshape(len(series), -1)
     flat = flat - flat.mean(0)
+    slow = ndimage.gaussian_filter1d(flat, smoothing, 0) if smoothing > 1 else flat
     if len(flat) <= flat.shape[1]:
-        course = np.linalg.eigh(flat @ flat.T)[1][:, -1]
+        pattern = np.linalg.eigh(slow @ slow.T)[1][:, -1] @ slow
     else:
-        course = flat @ np.linalg.eigh(flat.T @ flat)[1][:, -1]
-        course /= np.linalg.norm(course) or 1
+        pattern = np.linalg.eigh(slow.T @ slow)[1][:, -1]
+    course = flat @ pattern.astype(float)
+    course /= np.linalg.norm(course) or 1
     loads = course @ flat
     return course * np.percentile(np.abs(loads), 99) * np.sign(loads[np.abs(loads).argmax()])
 

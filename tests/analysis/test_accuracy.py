@@ -47,3 +47,16 @@ def test_fields_that_undo_the_motion_leave_no_wander_in_any_template_pose():
         fields[:, 0] = (sign * shifts + 0.7)[:, None, None]
         mapped = np.array(list(map(to_template, tracks, fields)))
         assert wander_mm(mapped, (2, 9)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("shape", [(1, 2, 2), (40, 30, 20), (700, 5, 4)])
+def test_a_truth_on_disk_is_read_frame_by_frame_to_the_same_peak(shape):
+    truth = np.random.default_rng(0).gamma(2, size=shape).astype(np.float32)
+
+    class OnDisk:
+        shape, __len__ = truth.shape, truth.__len__
+
+        def __getitem__(self, frame):
+            return truth[int(frame)].copy()
+
+    assert TruthComparison(OnDisk()).peak == pytest.approx(np.percentile(truth, 99.9), rel=1e-4)

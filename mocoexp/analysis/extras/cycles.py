@@ -66,9 +66,11 @@ def mean_cycle(
     count = np.interp(times, timing.marks, np.arange(len(timing.marks)), -1, -1)
     is_used = (count >= 0) & is_usual[count.astype(int).clip(0, len(lengths) - 1)]
     depth = None
-    if cycle == "heartbeat" and "breath" in traces:
-        depth = _at(traces["breath"], times)
-        is_used &= depth <= np.median(depth[is_used])
+    if cycle == "heartbeat" and (breath := _breath_of(series, traces)) is not None:
+        # The mean over a beat removes what the heart adds to the signal.
+        per_beat = max(1, round(length * len(times) / series.n_frames))
+        depth = ndimage.uniform_filter1d(_at(breath, series.n_frames, times), per_beat)
+        is_used &= _is_at_rest(depth, depth[is_used])
 
     images = torch.empty(n_phases, *geometry.matrix, dtype=torch.complex64)
     for phase in range(n_phases):
@@ -83,31 +85,39 @@ def mean_cycle(
     frames = Movie(n_phases, StateImages(images, torch.arange(n_phases))).requires_grad_(False)
     caption = f"The mean of {is_usual.sum()} {cycle}s, timed by {timing.source}."
     if depth is not None:
-        caption += " It shows the body breathed out."
+        caption += " It shows the body where the breath rests longest."
     if cycle == "heartbeat" and "beat" not in traces and movie.schedule is None:
         caption += " No beat stands out in this result, so it may show too little of the heart's."
     return MeanCycle(Result(frames, replace(geometry, n_frames=n_phases, frame_s=phase_s)), caption)
 
 
+def _breath_of(series: MovieFrames, traces: Mapping[str, np.ndarray]) -> np.ndarray | None:
+    """A signal over the frames' span that rises on a breath in: the belt, or else the result's."""
+    belt, own, frame_s = traces.get("belt"), traces.get("breath"), series.geometry.frame_s
+    if belt is None:
+        return own
+    per_frame = len(belt) // series.n_frames
+    width = per_frame * (BELT_SMOOTHING_S / frame_s if frame_s else 0.3)
+    belt = belt[: per_frame * series.n_frames] - belt.mean(dtype=float)
+    depth = ndimage.gaussian_filter1d(belt, width, mode="nearest")
+    # Belts have no agreed sign. People rest longest after breathing out.
+    agreement = np.sum(depth**3)
+    if own is not None:
+        with_own = signals.correlation(signals.per_frame(depth, series.n_frames), own)
+        agreement = with_own if abs(with_own) > 0.7 else agreement
+    return np.copysign(1, agreement) * depth
+
+
 def _breaths(series: MovieFrames, traces: Mapping[str, np.ndarray]) -> Timing:
     """The top of a breath is sharper than the rest between two, so it marks the middle."""
-    belt, own, frame_s = traces.get("belt"), traces.get("breath"), series.geometry.frame_s
-    if belt is not None:
-        per_frame = len(belt) // series.n_frames
-        width = per_frame * (BELT_SMOOTHING_S / frame_s if frame_s else 0.3)
-        depth = ndimage.gaussian_filter1d(belt - belt.mean(), width, mode="nearest")
-        # Belts have no agreed sign. People rest longest after breathing out.
-        agreement = np.sum(depth**3)
-        if own is not None:
-            agreement = signals.correlation(signals.per_frame(depth, series.n_frames), own)
-        peaks = signals.breath_turns(np.copysign(1, agreement) * depth)[1]
-        return Timing((peaks + 0.5) / per_frame, 0.5, "the belt")
-    if own is None:
+    if (breath := _breath_of(series, traces)) is None:
         raise InputError("the scan has no belt, and no breath is seen in the result")
     times = np.arange(UPSAMPLING * series.n_frames) / UPSAMPLING
-    return Timing(
-        times[signals.breath_turns(_at(own, times))[1]], 0.5, "the result's own breathing"
-    )
+    depth = _at(breath, series.n_frames, times)
+    if frame_s := series.geometry.frame_s:
+        depth = ndimage.gaussian_filter1d(depth, UPSAMPLING * signals.BEAT_SMOOTHING_S / frame_s)
+    source = "the belt" if "belt" in traces else "the result's own breathing"
+    return Timing(times[signals.breath_turns(depth)[1]], 0.5, source)
 
 
 def _beats(series: MovieFrames, traces: Mapping[str, np.ndarray]) -> Timing:
@@ -124,9 +134,10 @@ def _beats(series: MovieFrames, traces: Mapping[str, np.ndarray]) -> Timing:
     return Timing(np.interp(whole, turns, np.arange(len(beat)) + 0.5), 0.0, source)
 
 
-def _at(by_frame: np.ndarray, times: np.ndarray) -> np.ndarray:
-    middles = np.arange(len(by_frame)) + 0.5
-    return interpolate.CubicSpline(middles, by_frame)(times.clip(middles[0], middles[-1]))
+def _at(values: np.ndarray, n_frames: int, times: np.ndarray) -> np.ndarray:
+    """Values that span the frames evenly, at any times."""
+    middles = (np.arange(len(values)) + 0.5) * n_frames / len(values)
+    return interpolate.CubicSpline(middles, values)(times.clip(middles[0], middles[-1]))
 
 
 def _instants(series: MovieFrames) -> tuple[np.ndarray, np.ndarray]:
@@ -136,6 +147,13 @@ def _instants(series: MovieFrames) -> tuple[np.ndarray, np.ndarray]:
         return times, np.arange(len(times))
     states = shown_states(schedule).flatten().cpu().numpy()
     return (np.arange(len(states)) + 0.5) / schedule.shape[1], states
+
+
+def _is_at_rest(depth: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Whether each depth lies in the narrowest range that holds half of the used ones."""
+    ordered, half = np.sort(used), len(used) // 2
+    start = (ordered[half:] - ordered[: len(used) - half]).argmin()
+    return (depth >= ordered[start]) & (depth <= ordered[start + half])
 
 
 def _at_one_depth(weights: np.ndarray, depth: np.ndarray, used: np.ndarray) -> np.ndarray:

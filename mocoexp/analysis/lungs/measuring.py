@@ -13,7 +13,7 @@ from mocoexp.analysis import signals, views
 from mocoexp.analysis.drawing import outlined
 from mocoexp.analysis.gathering.study import Study
 from mocoexp.analysis.lungs import ventilation, volumes
-from mocoexp.analysis.lungs.segmenting import find_lungs
+from mocoexp.analysis.lungs.segmenting import find_air, find_lungs
 from mocoexp.analysis.lungs.ventilation import Inflation
 from mocoexp.analysis.masks import read_mask, volume_unit, write_volume
 from mocoexp.analysis.options import Lungs
@@ -31,6 +31,8 @@ TITLES = {"jacobian": "Jacobian ventilation", "specific": "Specific ventilation"
 # The Jacobian map is doubted where the two maps differ by this share of the mean, and by this
 # many times the noise.
 DISAGREEMENT, SIGNIFICANCE = 0.5, 2.5
+# Even true fields and images disagree in a little of the lungs.
+LEAST_DOUBTED_PERCENT = 3
 
 
 @dataclass
@@ -51,6 +53,10 @@ class _Chest:
     @property
     def spacing(self) -> np.ndarray:
         return self.study.series.spacing * self.study.geometry.matrix / self.image.shape
+
+    def mapped(self, reach: int) -> np.ndarray:
+        """The share of lung in voxels up to `reach` from the core."""
+        return self.share * ndimage.maximum_filter(self.core, 2 * reach + 1)
 
     def slices(self, volume: np.ndarray) -> np.ndarray:
         """Cuts through the lungs in the first of the planes, coronal if known, side by side."""
@@ -104,7 +110,13 @@ def _find_chest(study: Study, options: Lungs, frame: int) -> _Chest | None:
         share = _box_share(study, grid)
     if share is None or not (inside := share > 0.5).any():
         return None
-    cores = (ndimage.binary_erosion(inside, iterations=n) for n in range(EDGE_VOXELS, 0, -1))
+    # Air has no signal to lose, and would pass for a defect.
+    has_signal = ~find_air(image, float(np.median(image[inside])))
+    if has_signal[inside].mean() < 0.7:
+        has_signal[:] = True  # The lung itself is as dark as air in this scan.
+    cores = (
+        has_signal & ndimage.binary_erosion(inside, iterations=n) for n in range(EDGE_VOXELS, 0, -1)
+    )
     core = next((core for core in cores if core.sum() > 0.1 * inside.sum()), inside)
     return _Chest(study, frame, image, share, core, is_whole)
 
@@ -233,7 +245,7 @@ def _captions(
         f"The Jacobian map holds no detail finer than about {sizes['jacobian']:.0f} {unit}. Fields "
         "are smooth where the lung is dark, so a defect can be missing from it at any size."
     )
-    if doubted >= 1:
+    if doubted >= LEAST_DOUBTED_PERCENT:
         jacobian += f" The specific ventilation contradicts it in {doubted:.0f}% of the lungs."
     if not is_clear:
         specific = "The specific ventilation cannot be trusted: " + (
@@ -266,7 +278,7 @@ def _record_map(
     study.record(**{f"lung_{name}": offset + np.average(values, weights=weights)})
     if size is not None and chest.is_whole:
         is_low = values < options.defect_share * np.median(values[chest.core])
-        study.record(**{f"defect_percent_{kind}": 100 * np.average(is_low, weights=chest.share)})
+        study.record(**{f"defect_percent_{kind}": 100 * np.average(is_low, weights=chest.core)})
         study.record(**{f"{kind}_resolution_{study.series.unit}": size})
     if truth is None or truth.lung_expansion is None or study.accuracy is None:
         return
@@ -283,13 +295,14 @@ def _record_map(
 def _show_map(chest: _Chest, kind: str, values: np.ndarray, span: float, caption: str) -> None:
     study, found, title = chest.study, chest.study.found, TITLES[kind]
     offset, unit = (1, "volume in / volume out") if kind == "jacobian" else (0, "(out - in) / in")
-    near = ndimage.binary_dilation(chest.share > 0)
+    shown = chest.mapped(EDGE_VOXELS)
+    near = ndimage.binary_dilation(shown > 0)
     found.pictures[title] = offset + chest.slices(values * near)
     found.scales[title] = (offset, max(0.04, math.ceil(span * 25) / 25))
     found.units[title], found.captions[title] = unit, caption
-    opacity = (3 * chest.slices(chest.share) - 1).clip(0, 1)
+    opacity = (3 * chest.slices(shown) - 1).clip(0, 1)
     found.backdrops[title] = np.stack([chest.slices(chest.image), opacity])
     study.note(caption)
     if study.folder is not None:
-        from_file = (offset + values) * (chest.share > 0.5)
+        from_file = (offset + values) * (shown > 0.5)
         write_volume(study.folder / f"{kind}_ventilation.nii.gz", study.geometry, from_file)

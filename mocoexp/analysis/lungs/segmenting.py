@@ -10,12 +10,16 @@ from mocoexp.analysis.views import white_level
 # A lung is at least this share of the body, and of the larger lung.
 LEAST_OF_BODY = 0.02
 LEAST_OF_LARGEST = 0.15
-# Vessels up to this share of the field of view's longest side are lung; about 10 mm in an adult.
-VESSEL_WIDTH = 0.03
+# Vessels up to this share of the field of view's longest side are lung; about 17 mm in an adult.
+VESSEL_WIDTH = 0.05
 LEAST_SIDE = 8
 # Lung is darker than this share of the way from its own signal to that of the tissue around it.
 # Half way would take in the ribs.
 LEVEL = 0.3
+# Air is darker than this share of the lung's signal.
+AIR = 0.5
+# What the lungs surround is a nodule up to this share of their volume, and else the heart.
+LARGEST_NODULE = 0.03
 
 
 def find_lungs(magnitude: np.ndarray) -> np.ndarray | None:
@@ -26,9 +30,18 @@ def find_lungs(magnitude: np.ndarray) -> np.ndarray | None:
     body = _enclosed(ndimage.maximum_filter(magnitude, 2) > 0.4 * tissue)
     # The skin is as dark as the lung's edge, and is kept out.
     interior = ndimage.binary_erosion(body, iterations=2, border_value=1)
+    width = max(2, round(VESSEL_WIDTH * max(magnitude.shape)))
+    without_vessels = ndimage.grey_opening(magnitude, width)
     dark, bright = 0.0, 0.8 * tissue
     for level in (0.5, LEVEL, LEVEL):
-        lungs = _large_parts(interior & (magnitude < dark + level * (bright - dark)), body.sum())
+        threshold = dark + level * (bright - dark)
+        is_dark = interior & (magnitude < threshold)
+        # Vessels cut a slice of lung into pieces: they are thin, and have lung on both sides.
+        # The walls of the stomach and the trachea are thin too, but have air on one side.
+        near_air = find_air(magnitude, dark)
+        between = ndimage.binary_closing(is_dark & ~near_air, iterations=width // 2 + 1)
+        is_vessel = between & (without_vessels < threshold) & ~near_air
+        lungs = _large_parts(is_dark | is_vessel, body.sum())
         if not lungs.any():
             return None
         beside = ndimage.binary_dilation(lungs)
@@ -38,12 +51,18 @@ def find_lungs(magnitude: np.ndarray) -> np.ndarray | None:
         dark, bright = np.median(magnitude[lungs]), np.median(magnitude[around])
     if bright < 1.5 * dark or bright == 0:
         return None
-    steps = max(1, round(VESSEL_WIDTH * max(magnitude.shape) / 2))
-    lungs = ndimage.binary_fill_holes(lungs | ndimage.binary_closing(lungs, iterations=steps))
+    holes, _ = ndimage.label(ndimage.binary_fill_holes(lungs) & ~lungs)
+    lungs |= (holes > 0) & (np.bincount(holes.ravel()) < LARGEST_NODULE * lungs.sum())[holes]
     # A voxel on the edge is part lung, by how dark it is.
     share = ((bright - magnitude) / (bright - dark)).clip(0, 1) * ndimage.binary_dilation(lungs)
     share[ndimage.binary_erosion(lungs)] = 1
     return share.astype(np.float32)
+
+
+def find_air(magnitude: np.ndarray, lung_signal: float) -> np.ndarray:
+    """Spaces that are much darker still than lung, such as the trachea, with their walls."""
+    air = ndimage.binary_opening(magnitude < AIR * lung_signal, np.ones([2] * magnitude.ndim))
+    return ndimage.binary_dilation(air, iterations=2)
 
 
 def _enclosed(tissue: np.ndarray) -> np.ndarray:

@@ -19,9 +19,11 @@ MOST_LOOPS = 30
 
 
 def to_template(values: Tensor, field: Tensor) -> Tensor:
-    """(*grid) real values of a frame, moved to where its (1, D, *any) field has their tissue."""
+    """A frame's (*grid) mask, moved to where its (1, D, *any) field has their tissue."""
     pushed = warp_adjoint(torch.complex(values, torch.ones_like(values))[None], field, values.shape)
-    return pushed[0].real / pushed[0].imag.clamp(min=1e-3)
+    blurred = pushed[0].real / pushed[0].imag.clamp(min=1e-3)
+    # What the move blurred into the chest wall would not stretch with the lungs.
+    return (2 * blurred - 0.5).clamp(0, 1)
 
 
 def volumes_over_time(series: MovieFrames, in_template: Tensor) -> np.ndarray:

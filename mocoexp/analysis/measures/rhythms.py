@@ -119,9 +119,10 @@ def breathing_signals(
         motion = np.array(traces.motion)
         places = traces.probes * series.spacing[:, None]
         # A bulk move shifts the diaphragm too, but only a breath changes the body's shape.
-        course = signals.principal_signal(signals.without_rigid(motion, places))
+        smoothing = signals.BEAT_SMOOTHING_S / (series.geometry.frame_s or math.inf)
+        course = signals.principal_signal(signals.without_rigid(motion, places), smoothing)
         if course.std() < LEAST_MOTION * series.spacing.min():
-            course = signals.principal_signal(motion)
+            course = signals.principal_signal(motion, smoothing)
         if course.std() >= LEAST_MOTION * series.spacing.min():
             found["fields"] = _as_excursion(course, motion, diaphragm)
     if diaphragm is not None and len(traces.windows[0]) >= 4:
