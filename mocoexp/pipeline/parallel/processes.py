@@ -45,14 +45,14 @@ class Processes:
     """This process's place among those of a run, and its device.
 
     count: all processes. n_local: those on this machine.
-    follower: the module that a follower runs. on_loss: told why, before a lost run is ended.
+    follower: the module that a follower runs. on_loss: called before a stuck leader is ended.
     """
 
     def __init__(
         self,
         trainer: dict[str, Any],
         follower: str = "",
-        on_loss: Callable[[str], None] = print,
+        on_loss: Callable[[], None] = lambda: None,
     ) -> None:
         self.follower, self.on_loss = follower, on_loss
         self._parted = threading.Event()
@@ -180,12 +180,8 @@ class Processes:
     def _watch(self, followers: list[subprocess.Popen[bytes]]) -> None:
         """End the run if a follower dies. Under NCCL the leader is then stuck in a CUDA call."""
         while not self._parted.wait(WATCH_S):
-            failed = [status for follower in followers if (status := follower.poll())]
-            if failed and not self._parted.wait(GRACE_S):
-                self.on_loss(
-                    f"A process of trainer=ddp ended with status {failed[0]}, perhaps for lack of "
-                    "memory. The same command resumes the run."
-                )
+            if any(follower.poll() for follower in followers) and not self._parted.wait(GRACE_S):
+                self.on_loss()
                 os._exit(1)
 
     def _join(self, **rendezvous: Any) -> None:

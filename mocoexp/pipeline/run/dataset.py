@@ -15,6 +15,7 @@ import h5py
 import numpy as np
 
 from mocoexp.constraints import check_arguments
+from mocoexp.data.readers.common.notes import showing_notes
 from mocoexp.data.reading import read_scan, source_files
 from mocoexp.data.scan import Scan, Truth
 from mocoexp.data.writers.hdf5 import create_hdf5
@@ -98,13 +99,14 @@ class Dataset:
             _write_truth(folder / "truth.h5", scan.truth)
         start = time.perf_counter()
         (folder / "acquisition").mkdir()
-        prepare(
-            dataclasses.replace(scan, truth=None),
-            folder / "acquisition",
-            seed=self.settings["seed"],
-            **self.timing,
-            **self.settings["prepare"],
-        )
+        with showing_notes(scan.notes, scan.warnings):
+            prepare(
+                dataclasses.replace(scan, truth=None),
+                folder / "acquisition",
+                seed=self.settings["seed"],
+                **self.timing,
+                **self.settings["prepare"],
+            )
         return time.perf_counter() - start
 
 

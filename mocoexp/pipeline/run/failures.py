@@ -15,6 +15,10 @@ OUT_OF_MEMORY = (
     "Out of memory. Use a smaller dataset.matrix, fewer block scales or fewer coils "
     "(prepare.max_coils), or run fewer jobs at once."
 )
+LOST_PROCESS = (
+    "Another process of trainer=ddp has ended, perhaps for lack of memory. The same command "
+    "resumes the run."
+)
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,8 @@ def describe(error: BaseException) -> Failure:
             "out of memory|allocate memory|FINUFFT.*malloc", str(link)
         ):
             return Failure(OUT_OF_MEMORY)
+        if re.search("gloo.*(Connection closed|Connection reset|Broken pipe|Timed out)", str(link)):
+            return Failure(LOST_PROCESS)
     if type(error).__module__.startswith("submitit"):
         return Failure(f"{str(error).strip()[:600]}\nThe same command takes up what is missing.")
     if isinstance(error, PermissionError):

@@ -29,7 +29,7 @@ from mocoexp.pipeline.parallel.processes import Processes
 from mocoexp.pipeline.run import follower
 from mocoexp.pipeline.run.dataset import Dataset, read_truth
 from mocoexp.pipeline.run.export import FORMATS, check_formats, export
-from mocoexp.pipeline.run.failures import BAD_INPUT, describe
+from mocoexp.pipeline.run.failures import BAD_INPUT, LOST_PROCESS, describe
 from mocoexp.pipeline.run.fitting import (
     FILES,
     MODELS,
@@ -359,6 +359,6 @@ class Job:
             stale.unlink(missing_ok=True)
         shutil.rmtree(self.own_cache.root, ignore_errors=True)
 
-    def _report_loss(self, message: str) -> None:
-        log.error("%s", message)
-        self.folder.fail(message)
+    def _report_loss(self) -> None:
+        log.error("%s", LOST_PROCESS)
+        self.folder.fail(LOST_PROCESS)

@@ -6,7 +6,7 @@ Hydra's own Optuna plugin is not used, because it pins a release of Optuna that 
 from __future__ import annotations
 
 import logging
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal
 
 import optuna
 from hydra.core.override_parser.types import IntervalSweep, Override, RangeSweep
@@ -21,6 +21,7 @@ from optuna.storages import JournalStorage
 from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 from optuna.trial import TrialState
 
+from mocoexp.constraints import Count, check_arguments
 from mocoexp.errors import InputError
 from mocoexp.pipeline.config.building import build
 from mocoexp.pipeline.config.composing import parse
@@ -41,14 +42,16 @@ def search(sweep: Sweep) -> None:
     options = sweep.config.search
     parsed = parse(sweep.overrides, sweep.composer.loader)
     overrides = {item.get_key_element(): item for item in parsed}
-    space = {key: distribution(item) for key, item in overrides.items() if item.is_sweep_override()}
+    space = {
+        key: _distribution(item) for key, item in overrides.items() if item.is_sweep_override()
+    }
     fixed = [item.input_line or "" for key, item in overrides.items() if key not in space]
     _check(sweep, space, fixed)
     study = _open_study(sweep, sorted(item.input_line or "" for item in overrides.values()))
     n_at_once = options.n_at_once or sweep.n_at_once or 1
     while (n_left := options.n_trials - _count_ended(study)) > 0:
         trials = [study.ask(space) for _ in range(min(n_at_once, n_left))]
-        jobs = [sweep.keys.known([*fixed, *lines_of(trial.params)]) for trial in trials]
+        jobs = [sweep.keys.known([*fixed, *_lines(trial.params)]) for trial in trials]
         distinct = list({tuple(job): job for job in jobs}.values())
         outcomes = dict(zip(map(tuple, distinct), sweep.launch(distinct), strict=True))
         for trial, job in zip(trials, jobs, strict=True):
@@ -65,8 +68,19 @@ def search(sweep: Sweep) -> None:
                     f"{', '.join(outcome.metrics)}."
                 )
     if study.get_trials(states=[TrialState.COMPLETE]):
-        best = " ".join(lines_of(study.best_params))
+        best = " ".join(_lines(study.best_params))
         log.info("Best: %s, with %s %.4g", best, options.metric, study.best_value)
+
+
+def _options(
+    kind: str,
+    n_trials: Count,
+    n_at_once: Count | None,
+    metric: str,
+    direction: Literal["minimize", "maximize"],
+    sampler: Any,
+) -> None:
+    """The keys of conf/search/optuna.yaml."""
 
 
 def _check(sweep: Sweep, space: dict[str, BaseDistribution], fixed: list[str]) -> None:
@@ -76,11 +90,7 @@ def _check(sweep: Sweep, space: dict[str, BaseDistribution], fixed: list[str]) -
             "search=optuna needs values to search, such as "
             "'regulariser.image.weight=tag(log,interval(1e-9,1e-5))'."
         )
-    counts = (options.n_trials, 1 if options.n_at_once is None else options.n_at_once)
-    if not all(isinstance(count, int) and count > 0 for count in counts):
-        raise InputError("search.n_trials and search.n_at_once must be whole numbers, 1 or more.")
-    if options.direction not in ("minimize", "maximize"):
-        raise InputError(f"search.direction must be minimize or maximize, not {options.direction}.")
+    check_arguments(_options, {str(key): options[key] for key in options}, "search")
     corners = [
         f"{key}={','.join(map(str, kind.choices))}"
         if isinstance(kind, CategoricalDistribution) and "." not in key
@@ -130,7 +140,7 @@ def _count_ended(study: optuna.Study) -> int:
     return len(study.get_trials(deepcopy=False, states=[TrialState.COMPLETE, TrialState.FAIL]))
 
 
-def distribution(override: Override) -> BaseDistribution:
+def _distribution(override: Override) -> BaseDistribution:
     values = override.value()
     try:
         if isinstance(values, IntervalSweep):
@@ -146,7 +156,7 @@ def distribution(override: Override) -> BaseDistribution:
         raise InputError(f"Cannot search {override.input_line}: {error}") from None
 
 
-def lines_of(params: dict[str, object]) -> list[str]:
+def _lines(params: dict[str, object]) -> list[str]:
     """Three digits are finer than any search, and keep the report's table readable."""
     return [
         f"{key}={float(f'{value:.3g}') if isinstance(value, float) else value}"

@@ -22,12 +22,12 @@ def test_two_processes_match_one_on_frames_that_do_not_divide(run_tiny, frames):
 
 def test_a_leader_that_is_stuck_ends_when_its_follower_has_died(monkeypatch):
     told = []
-    leader = Processes({"accelerator": "cpu", "devices": 2}, on_loss=told.append)
+    leader = Processes({"accelerator": "cpu", "devices": 2}, on_loss=lambda: told.append("lost"))
     monkeypatch.setattr(processes, "GRACE_S", 0)
     monkeypatch.setattr(processes.os, "_exit", sys.exit)
     with pytest.raises(SystemExit):
         leader._watch([SimpleNamespace(poll=lambda: -9)])
-    assert "ended with status -9" in told[0]
+    assert told == ["lost"]
 
 
 def test_slurm_tasks_find_their_places(monkeypatch):

@@ -68,7 +68,7 @@ def test_another_command_is_refused(again, change):
 def test_a_run_repeats_and_its_data_keep_their_digests(command):
     assert command("repeat", "finished", "again")[0] == 0
     prepare = yaml.safe_load(Path("again/config.yaml").read_text())["prepare"]
-    assert prepare.get("calibrate", False) is False
+    assert prepare["calibrate"] is False
     old, new = mocoexp.load("finished"), mocoexp.load("again")
     assert new.metrics["psnr_db"] == pytest.approx(old.metrics["psnr_db"], abs=0.3)
     today = mocoexp.run(record(old.folder)["overrides"], "today").folder
