@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 from mocoexp.data.readers.common.options import Options
 from mocoexp.data.reading import read_scan, source_files
-from mocoexp.errors import InputError
 from tests.data import saving
 from tests.data.saving import VOXEL_MM, assert_same, everything, npy, sample, usual
+from tests.data.scanners import refusal
 
 ALL_WAYS = saving.WAYS | saving.WAYS_IN_2D | saving.WAYS_WITHOUT_WEIGHTS
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
@@ -79,7 +79,7 @@ def test_a_tie_that_the_signal_cannot_break_follows_custom_or_is_refused(tmp_pat
     np.testing.assert_array_equal(everything(scan), noise)
     assert any("custom" in note and "dataset.axes" in note for note in scan.notes)
     usual(tmp_path, true, ksp=noise.T)
-    with pytest.raises(InputError, match=r"ambiguous.*dataset\.axes"):
+    with refusal(r"ambiguous.*dataset\.axes"):
         read_scan(tmp_path)
     scan = read_scan(tmp_path, axes=["samples", "readouts", "coils"])
     np.testing.assert_array_equal(everything(scan), noise)
@@ -92,7 +92,7 @@ def test_a_stack_of_stars_with_an_axis_of_partitions(tmp_path):
     assert_same(read_scan(npy(tmp_path, ksp=ksp, coord=coord, dcf=true.weights[0])), true)
 
     path = saving.mat5(tmp_path, kdata=ksp, k=true.half[::6, :, :2] @ [1, 1j], w=true.weights[::6])
-    with pytest.raises(InputError, match=r"dataset\.axes"):
+    with refusal(r"dataset\.axes"):
         read_scan(path)
     axes = ["samples", "readouts", "partitions", "coils"]
     assert_same(read_scan(path, axes=axes, matrix=true.matrix), true)
@@ -147,19 +147,19 @@ def test_one_factor_for_all_axes_of_an_uneven_matrix(tmp_path):
 def test_units_that_need_more_name_the_key(tmp_path):
     true = sample(n_samples=256)
     usual(tmp_path, true, coord=true.half * 200)
-    with pytest.raises(InputError, match=r"dataset\.units=per_m or dataset\.units=grid"):
+    with refusal(r"dataset\.units=per_m or dataset\.units=grid"):
         read_scan(tmp_path, matrix=32, voxel_mm=5)
     assert_same(read_scan(tmp_path, matrix=32, voxel_mm=5, units="per_m"), true)
-    with pytest.raises(InputError, match=r"dataset\.voxel_mm too \(about 5 "):
+    with refusal(r"dataset\.voxel_mm too \(about 5 "):
         read_scan(usual(tmp_path, sample(), coord=sample().half * 200), matrix=32)
-    with pytest.raises(InputError, match=r"dataset\.units"):
+    with refusal(r"dataset\.units"):
         read_scan(usual(tmp_path, sample(), coord=sample().half / 5), matrix=32)
 
 
 def test_a_reversed_matrix_is_refused_unless_the_axes_have_names(tmp_path):
     true = sample("koosh")
     turned = replace(true, trajectory=true.trajectory[..., ::-1], matrix=true.matrix[::-1])
-    with pytest.raises(InputError, match=r"dataset\.components=\[2, 1, 0\]"):
+    with refusal(r"dataset\.components=\[2, 1, 0\]"):
         read_scan(usual(tmp_path, true), matrix=turned.matrix)
     assert_same(read_scan(tmp_path, matrix=turned.matrix, components=[2, 1, 0]), turned)
     assert_same(read_scan(saving.uw(tmp_path, true), matrix=turned.matrix), turned)
@@ -260,7 +260,7 @@ def test_supplied_maps_noise_and_truth(tmp_path):
 
 def test_unusual_names_are_given_by_keys(tmp_path):
     path = saving.npz(tmp_path, first=sample().kspace, second=sample().trajectory)
-    with pytest.raises(InputError, match=r"first, second.*dataset\.kspace"):
+    with refusal(r"first, second.*dataset\.kspace"):
         read_scan(path)
     assert_same(read_scan(path, kspace="first", trajectory="second"), sample(), False)
 

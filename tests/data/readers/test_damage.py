@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 
 from mocoexp.data.readers.formats.bart import parse_dimensions
 from mocoexp.data.readers.formats.mrd_header import parse_header
-from mocoexp.data.reading import read_scan
+from mocoexp.data.reading import read_scan, source_files
 from mocoexp.errors import InputError
 from tests.data import saving
 from tests.data.saving import WAYS, everything, sample, usual
+from tests.data.scanners import refusal
 
 fuzzing = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 FILES = [
@@ -84,7 +85,7 @@ def saved(way, folder):
 )
 def test_bad_arrays(tmp_path, name, change, cause):
     arrays = {"ksp": sample().kspace, "coord": sample().trajectory, "dcf": sample().weights}
-    with pytest.raises(InputError, match=cause):
+    with refusal(cause):
         read_scan(usual(tmp_path, sample(), **{name: change(arrays.get(name))}))
 
 
@@ -114,7 +115,7 @@ def test_bad_arrays(tmp_path, name, change, cause):
     ids=str,
 )
 def test_bad_keys_are_named(tmp_path, keys):
-    with pytest.raises(InputError, match=f"dataset.{next(iter(keys))}"):
+    with refusal(f"dataset.{next(iter(keys))}"):
         read_scan(usual(tmp_path, sample()), **keys)
 
 
@@ -123,8 +124,38 @@ def test_bad_keys_are_named(tmp_path, keys):
 def test_truncated_files(tmp_path, way, share):
     path, file = saved(way, tmp_path)
     file.write_bytes(file.read_bytes()[: int(share * file.stat().st_size)])
-    with pytest.raises(InputError, match=r"truncated|damaged|empty"):
+    with refusal(r"truncated|damaged|empty"):
         read_scan(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cure"),
+    [
+        ("P12345.7", b"\0" * 999, "ge_to_ismrmrd"),
+        ("scan.lab", b"\0" * 999, "philips_to_ismrmrd"),
+        ("12/fid", b"\0" * 999, "bruker_to_ismrmrd"),
+        ("IM0001", b"\0" * 128 + b"DICM", "images, not k-space"),
+        ("a.h5", {"Data/Acquisition/Bytes": np.ones(999, "u1")}, "ge_to_ismrmrd"),
+        ("b.h5", {"Archive/Data": np.ones(999, "u1"), "Version": [1.5]}, "Convert it to ISMRMRD"),
+        ("c.h5", {"Views/Block0": np.ones(999, "i2")}, "converted to ISMRMRD"),
+    ],
+)
+def test_other_vendors_files_are_sent_to_a_converter(tmp_path, name, content, cure):
+    (path := tmp_path / name).parent.mkdir(exist_ok=True)
+    if isinstance(content, bytes):
+        path.write_bytes(content)
+    else:
+        saving.hdf5(tmp_path, **content).rename(path)
+    for call in (read_scan, source_files) if "/" in name else (read_scan,):
+        with refusal(cure):
+            call(tmp_path / name.partition("/")[0])
+
+
+def test_a_refusal_shows_the_notes_before_it(tmp_path):
+    with pytest.raises(
+        InputError, match=r"(?s)3 coils.*up to there.*axes \[coils,readouts,samples"
+    ):
+        read_scan(usual(tmp_path, sample(), mps=np.ones((4, 32, 32))))
 
 
 def test_headers_that_claim_terabytes(tmp_path):
@@ -146,7 +177,7 @@ def test_headers_that_claim_terabytes(tmp_path):
             "dataset/data", (10**12,), saving.ismrmrd.hdf5.acquisition_dtype, chunks=(1,)
         )
     for name in ("", "big_data", "scan.h5", "MRI_Raw.h5", "big.mrd"):
-        with pytest.raises(InputError, match="claims"):
+        with refusal("claims"):
             read_scan(tmp_path / name)
 
 
@@ -156,7 +187,7 @@ def test_a_wrong_matlab_type_code_does_not_crash_scipy(tmp_path, code):
     content = bytearray(path.read_bytes())
     content[content.index(b"kdata") + 8] = code
     path.write_bytes(content)
-    with pytest.raises(InputError, match="damaged"):
+    with refusal("damaged"):
         read_scan(path)
 
 
@@ -166,7 +197,7 @@ def test_nothing_is_unpickled(tmp_path, monkeypatch):
     for name in ("load", "loads"):
         monkeypatch.setattr(pickle, name, lambda *_, **__: pytest.fail("unpickled"))
     for path in paths:
-        with pytest.raises(InputError, match="pickled"):
+        with refusal("pickled"):
             read_scan(path)
     path = saving.npz(tmp_path, ksp=sample().kspace, coord=sample().trajectory, notes=objects)
     assert read_scan(path).matrix == (32, 32)
@@ -182,7 +213,7 @@ def test_a_large_scan_stays_on_disk_and_is_checked_as_it_is_read(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < (tmp_path / "ksp.npy").stat().st_size / 8
-    with pytest.raises(InputError, match="coil 5, readout 700, sample 9"):
+    with refusal("coil 5, readout 700, sample 9"):
         scan.kspace.read(690, 710)
 
 
@@ -244,5 +275,5 @@ def test_fuzzed_ismrmrd_headers(start, length, text):
 
 
 def test_xml_entities_are_not_expanded():
-    with pytest.raises(InputError, match="XML header"):
+    with refusal("XML header"):
         parse_header('<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>')

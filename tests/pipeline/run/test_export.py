@@ -1,6 +1,7 @@
 import h5py
 import nibabel
 import numpy as np
+import pydicom
 import pytest
 import sigpy
 import SimpleITK as itk
@@ -99,6 +100,48 @@ def test_itk_finds_each_voxel_and_warps_the_template_into_the_frame(tmp_path, di
     warped = itk.GetArrayFromImage(itk.Resample(template, itk.DisplacementFieldTransform(field))).T
     assert np.abs(itk.GetArrayFromImage(template).T - np.abs(result[2])).max() > 0.3
     np.testing.assert_allclose(warped, np.abs(result[2]), atol=2e-3)
+
+
+@pytest.mark.parametrize("directions", [None, OBLIQUE, MIRRORED, SAGITTAL, AXIAL])
+def test_itk_reads_the_dicom_series_as_it_reads_the_nifti(tmp_path, directions):
+    n_axes = 3 if directions is None else len(directions)
+    moving_run(tmp_path, (16, 13, 10)[:n_axes], directions)
+    nifti, folder = export(tmp_path, ["nifti", "dicom"])
+    reader = itk.ImageSeriesReader()
+    (series,) = reader.GetGDCMSeriesIDs(str(folder))
+    files = {name: pydicom.dcmread(name) for name in reader.GetGDCMSeriesFileNames(str(folder))}
+    assert len({file.SOPInstanceUID for file in files.values()}) == 3 * (10 if n_axes == 3 else 1)
+    for frame in range(3):
+        own = {name: file for name, file in files.items() if file.TriggerTime == 400 * frame}
+        for file in own.values():
+            assert file.TemporalPositionIdentifier == frame + 1 and file.TemporalResolution == 400
+            assert float(file.AcquisitionTime) == 0.4 * frame and file.SeriesInstanceUID == series
+            assert file.ImageType[0] == "DERIVED" and "RESEARCH" in file.SeriesDescription
+            assert ("orientation unknown" in file.SeriesDescription) == (directions is None)
+        # GDCM sorts the slices of one frame by their positions, as a viewer does.
+        (alone := tmp_path / f"frame{frame}").mkdir()
+        for index, file in enumerate(own.values()):
+            file.save_as(alone / f"{7 * index % 10}.dcm")
+        reader.SetFileNames(reader.GetGDCMSeriesFileNames(str(alone)))
+        theirs, ours = reader.Execute(), itk.ReadImage(nifti / "images.nii.gz")
+        assert theirs.GetSpacing()[:n_axes] == pytest.approx(ours.GetSpacing()[:n_axes])
+        scale = float(file.DerivationDescription.split()[-1])
+        for index in np.ndindex(*theirs.GetSize()):
+            place = (*theirs.TransformIndexToPhysicalPoint(index), 0.4 * frame)
+            at = ours.TransformPhysicalPointToContinuousIndex(place)
+            assert np.abs(at - np.rint(at)).max() < 1e-3
+            assert abs(theirs[index] / scale - ours[tuple(map(round, at))]) < 1e-4
+
+
+def test_what_a_viewer_cannot_know_or_open_is_said(tmp_path, capsys, monkeypatch):
+    Result(Movie(3, StaticImage(torch.zeros(6, 5) + 0j)), Geometry((6, 5), 3)).save(
+        tmp_path / "result.h5"
+    )
+    monkeypatch.setattr("mocoexp.data.writers.nifti.MAX_NIFTI1_SIZE", 2)
+    for _ in range(2):  # The second replaces the first.
+        main([str(tmp_path), "dicom", "nifti"])
+    printed = capsys.readouterr().out
+    assert "no orientation or voxel size or frame time" in printed and "NIfTI-2" in printed
 
 
 def test_the_authors_file_is_loaded_and_exported(tmp_path, capsys):

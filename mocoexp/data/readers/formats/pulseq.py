@@ -116,7 +116,7 @@ def _checked_text(path: Path) -> str:
     """The file with plain line ends and single spaces, and with shapes that are whole."""
     with limits.refusing_damage(path):
         limits.check_size(str(path), path.stat().st_size, MAX_TEXT_BYTES)
-        text = decode_text(path.read_bytes())
+        text = decode_text(path.read_bytes()).lstrip("\ufeff")
         # Without an empty line at the end, pypulseq reads the last shape for ever.
         text = "\n".join(" ".join(line.split()) for line in re.split(r"\r*\n|\r", text)) + "\n\n"
         if "[VERSION]" not in text or "[BLOCKS]" not in text:

@@ -20,7 +20,8 @@ REACHES = {2: 4.5, 3: 2.2}  # of the samples that test a width, in cycles across
 RIDGE = 1e-2
 GROWTH, N_GROWTHS = 1.2, 16
 CLEAR_MISFIT, SMALL_MISFIT = 0.01, 0.002
-MARGIN = 1.2
+# A smooth fit reaches a little beyond its own width, so the body is wider than the one found.
+MARGINS = {2: 1.45, 3: 1.7}
 # A field of view up to this many times too wide is left for the automatic one to crop.
 MOST_OVERSAMPLING = 4
 
@@ -39,7 +40,10 @@ class CentreSamples:
         self.radii = np.linalg.norm(self.points, axis=1)
 
     def misfit(self, width: float) -> float:
-        """The share of the signal that a body no wider than `width` leaves unpredicted."""
+        """The share of the signal that a body no wider than `width` leaves unpredicted.
+
+        It is infinite where there are too few samples to tell.
+        """
         reach = REACHES.get(self.points.shape[1], REACHES[2])
         near = np.flatnonzero(self.radii * width <= reach)[:MOST_SAMPLES]
         if len(near) < MOST_SAMPLES / 10 or not self.values[near].any():
@@ -58,7 +62,7 @@ def gap_that_matters(kspace: Readouts, trajectory: np.ndarray, extent: Extent) -
         return extent.step
     samples, own = CentreSamples(kspace, trajectory, extent), 1 / extent.step
     misfits = {own: samples.misfit(own)}
-    width = own
+    width, margin = own, MARGINS.get(samples.points.shape[1], MARGINS[2])
     if CLEAR_MISFIT < misfits[own] < math.inf:
         while len(misfits) <= N_GROWTHS and SMALL_MISFIT < misfits[width] < math.inf:
             width *= GROWTH
@@ -67,10 +71,12 @@ def gap_that_matters(kspace: Readouts, trajectory: np.ndarray, extent: Extent) -
             return extent.step
         width = min(w for w, misfit in misfits.items() if misfit <= max(SMALL_MISFIT, 2 * least))
     else:
-        narrower = own / MOST_OVERSAMPLING / MARGIN
-        while narrower * extent.peak > 4 and samples.misfit(narrower) <= SMALL_MISFIT:
-            width, narrower = narrower, narrower / GROWTH
+        narrower = own / MOST_OVERSAMPLING / margin
+        while narrower * extent.peak > 4:
+            if samples.misfit(narrower) <= SMALL_MISFIT:
+                width = narrower
+            narrower /= GROWTH
         if width == own:
             return extent.step
     # A whole number of voxels then fills the field, at the size that the trajectory's reach gives.
-    return extent.peak / math.ceil(MARGIN * width * extent.peak)
+    return extent.peak / math.ceil(margin * width * extent.peak)

@@ -109,10 +109,12 @@ class _Shells:
         own, even = (self._excess(values)[:4] for values in (weights, np.ones_like(weights)))
         if not np.isfinite([own, even]).all():
             return False
-        steps = np.abs(np.diff(np.log(np.where(weights > 0, weights, np.nan))))
-        is_rough = np.mean(steps > 0.2) > 0.5
-        trend = own[-1] - own[0]
-        return bool(is_rough or trend > 0.5 or trend < min(even[-1] - even[0], 0) - 0.4)
+        bends = np.abs(np.diff(np.log(np.where(weights > 0, weights, np.nan)), 2))
+        is_rough = np.mean(bends > 0.3) > 0.5
+        trend, even_trend = own[-1] - own[0], even[-1] - even[0]
+        # Where the samples thin out, sound weights do better than none. Elsewhere a taper may not.
+        least = even_trend - 0.1 if even_trend < -0.5 else min(even_trend, 0) - 0.4
+        return bool(is_rough or not least <= trend <= 0.5)
 
     def _excess(self, weights: np.ndarray) -> np.ndarray:
         """For each shell, the logarithm of the weight within it over the volume within it."""

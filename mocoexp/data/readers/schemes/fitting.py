@@ -6,7 +6,7 @@ That needs no image, and holds for a body that moves, and for any gradient delay
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, NoReturn
 
@@ -22,7 +22,7 @@ N_RUNS, RUN_LENGTH = 4, 128  # of the spokes that are compared
 HALF_WIDTH = 16  # and of each, the samples on either side of k = 0
 FEWEST_SPOKES, FEWEST_SAMPLES = 8, 8
 NEIGHBOURHOODS = (0.02, 0.15)  # radians
-GOOD_FIT = 0.5
+GOOD_FIT, POOR_FIT = 0.2, 0.5
 CLEARLY_BETTER = 0.7
 
 
@@ -57,8 +57,9 @@ class Spokes:
         directions = fit.scheme.directions(fit.numbers, n_spokes, self.is_centre_out)
         kind = "centre-out spokes" if self.is_centre_out else "diameters"
         if not scheme.is_3d:
-            ((x, y),) = fit.scheme.directions(np.ones(1, int), n_spokes, self.is_centre_out)
+            ((x, y),) = replace(fit.scheme, wrap=None).directions(np.ones(1), 1, self.is_centre_out)
             kind += f" {math.degrees(math.atan2(y, x)) % 360:.5g}° apart"
+            kind += " within a half turn" * (fit.scheme.wrap is not None)
         numbering = "order" if fit.numbers is self._order else "counter"
         notes.append(
             f"The trajectory is {fit.scheme.name}: {kind}, numbered by their {numbering}, with "
@@ -70,15 +71,17 @@ class Spokes:
                 f"{fit.scheme.name}, so the angles are probably wrong. Try "
                 f"dataset.trajectory={best.scheme.name}."
             )
-        elif fit.misfit < GOOD_FIT:
-            notes.append("Of the named trajectories, none fits the data clearly better.")
+        elif fit.misfit < POOR_FIT:
+            is_same = best.misfit > CLEARLY_BETTER * fit.misfit and not scheme.is_3d
+            winner = fit if is_same else best
+            notes.append(f"The name that fits the data best is {winner.scheme.name}.")
         elif math.isfinite(fit.misfit):
             notes.warn(
                 f"Spokes that {fit.scheme.name} puts side by side do not look alike, and no other "
                 "name fits either. The scan probably has another order: name a file that holds "
                 "its trajectory in dataset.trajectory."
             )
-        radii = np.arange(self.kspace.shape[2]) - self.centre
+        radii = np.arange(self.kspace.shape[2]) - float(self.centre)
         radii /= 2 * max(math.ceil(self.centre), len(radii) - math.ceil(self.centre))
         return directions.astype(np.float32)[:, None] * radii.astype(np.float32)[:, None]
 
@@ -113,7 +116,7 @@ class Spokes:
         if abs(peak - n_samples / 2) > 2.5:
             return peak
         middle = n_samples // 2
-        is_straddled = n_samples % 2 == 0 and profile[middle - 1] > 0.95 * profile[middle]
+        is_straddled = n_samples % 2 == 0 and abs(profile[middle - 1] / profile[middle] - 1) < 0.05
         return middle - 0.5 * is_straddled
 
     @property
@@ -150,7 +153,9 @@ class Spokes:
             # A projection's magnitude does not depend on where the echo lies, or on its phase.
             values = np.abs(np.fft.fft(values * np.hanning(2 * half + 1)[:-1]))
             values = np.concatenate([values, np.roll(values[..., ::-1], 1, -1)], 1)
-        return values.transpose(1, 0, 2).reshape(values.shape[1], -1)
+        looks = values.transpose(1, 0, 2).reshape(values.shape[1], -1)
+        # The brightness changes with a contrast agent, and on the way to the steady state.
+        return looks / np.linalg.norm(looks, axis=1, keepdims=True).clip(1e-300)
 
     @cached_property
     def _best_of_all(self) -> Fit:
@@ -165,18 +170,54 @@ class Spokes:
             Fit(self._misfit(variant, numbers), variant, numbers)
             for scheme in schemes
             for numbers in numberings
-            for variant in scheme.variants(int(numbers.max()) + 1, self.is_centre_out)
+            for stated in scheme.variants(int(numbers.max()) + 1, self.is_centre_out)
+            for variant in (stated, *self._wrapped(stated, numbers))
         ]
         least = min(fit.misfit for fit in fits)
-        return next(fit for fit in fits if CLEARLY_BETTER * fit.misfit <= least)
+        best = next(fit for fit in fits if CLEARLY_BETTER * fit.misfit <= least)
+        if len(schemes) > 1 and best.scheme.family.startswith("phyllotaxis") and least < math.inf:
+            family = "phyllotaxis_si" if self._starts_along_z(best) else "phyllotaxis"
+            return best._replace(scheme=replace(best.scheme, family=family))
+        return best
+
+    @property
+    def _can_be_judged(self) -> bool:
+        return len(self._rows) >= FEWEST_SPOKES and self.kspace.shape[2] >= FEWEST_SAMPLES
+
+    def _wrapped(self, scheme: Scheme, numbers: np.ndarray) -> list[Scheme]:
+        """The scheme kept within a half turn, which ends where neighbours look mirrored."""
+        if self.is_centre_out or not scheme.is_golden or not self._can_be_judged:
+            return []
+        x, y = scheme.directions(numbers[self._rows], 0, False).T
+        order = np.argsort(angles := np.arctan2(y, x) % np.pi)
+        forwards, backwards = self._looks.reshape(2, len(order), -1)[:, order]
+        straight, mirrored = (
+            np.square(forwards - np.roll(looks, -1, 0)).sum(1) for looks in (forwards, backwards)
+        )
+        edges = np.append(angles[order], angles[order[0]] + np.pi)
+        place = (straight - mirrored).argmax()
+        return [replace(scheme, wrap=float(edges[place : place + 2].mean()))]
+
+    def _starts_along_z(self, fit: Fit) -> bool:
+        """Whether the interleaves' first spokes fail to change with direction as their second do.
+
+        Neighbours do not show that, since a navigator only bends the whole pattern a little.
+        """
+        numbers, plain = fit.numbers[self._rows], replace(fit.scheme, family="phyllotaxis")
+        directions = plain.directions(numbers, fit.numbers.max() + 1, self.is_centre_out)
+        slopes = []
+        for place in (0, 1):
+            rows = np.flatnonzero(numbers % int(plain.number or 1) == place)
+            terms = np.column_stack([directions[rows, :2], np.ones(len(rows))])
+            slopes.append(np.linalg.norm(np.linalg.lstsq(terms, self._looks[rows], None)[0][:2]))
+        return bool(slopes[0] < 0.6 * slopes[1])
 
     def _misfit(self, scheme: Scheme, numbers: np.ndarray) -> float:
         from scipy.spatial import KDTree
 
-        n_rows = len(self._rows)
-        if n_rows < FEWEST_SPOKES or self.kspace.shape[2] < FEWEST_SAMPLES:
+        if not self._can_be_judged:
             return math.inf
-        looks, misfit = self._looks, 0.0
+        looks, n_rows, misfit = self._looks, len(self._rows), 0.0
         directions = scheme.directions(numbers[self._rows], numbers.max() + 1, self.is_centre_out)
         shifts = np.random.default_rng(0).normal(size=directions.shape)
         # Shaken a little, a spoke finds its neighbours too, and not only its own repeats.

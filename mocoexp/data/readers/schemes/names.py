@@ -38,11 +38,14 @@ class Scheme:
     """number: spokes in a turn, the order of a tiny golden angle, spokes in an interleave, or
         degrees; None where the family has none, or it is left to the data.
     is_single: centre-out spokes turn by the golden angle of diameters, and not by twice that.
+    wrap: diameters beyond this angle in radians, within a half turn, are played backwards, as by a
+        sequence that keeps its angles within 180°.
     """
 
     family: str
     number: float | None = None
     is_single: bool = False
+    wrap: float | None = None
 
     @classmethod
     def named(cls, name: str | None) -> Scheme | None:
@@ -61,6 +64,10 @@ class Scheme:
     def is_3d(self) -> bool:
         return self.family.startswith(("golden_means", "phyllotaxis"))
 
+    @property
+    def is_golden(self) -> bool:
+        return self.family in ("golden_angle", "tiny_golden_angle")
+
     def variants(self, n_spokes: int, centre_out: bool) -> list[Scheme]:
         """The fully stated schemes that this one may mean, the likeliest first."""
         numbers: list[float | None] = [self.number]
@@ -71,8 +78,7 @@ class Scheme:
             numbers = [n for n in INTERLEAVE_LENGTHS if n_spokes % n == 0] or [*INTERLEAVE_LENGTHS]
         elif self.number is None and self.family == "tiny_golden_angle":
             numbers = [*TINY_ORDERS]
-        has_two_steps = centre_out and self.family in ("golden_angle", "tiny_golden_angle")
-        singles = (False, True) if has_two_steps else (False,)
+        singles = (False, True) if centre_out and self.is_golden else (False,)
         return [Scheme(self.family, number, single) for single in singles for number in numbers]
 
     def directions(self, numbers: np.ndarray, n_spokes: int, centre_out: bool) -> np.ndarray:
@@ -90,7 +96,11 @@ class Scheme:
             return spokes.turning(numbers, spokes.SMALL_GOLDEN_ANGLE)
         if family == "angle":
             return spokes.turning(numbers, math.radians(self.number or 0))
-        return spokes.golden_angles(numbers, centre_out and not self.is_single, int(number))
+        directions = spokes.golden_angles(numbers, centre_out and not self.is_single, int(number))
+        if self.wrap is None:
+            return directions
+        angles = np.arctan2(directions[:, 1], directions[:, 0])
+        return spokes.turning((angles - self.wrap) % np.pi + self.wrap - np.pi, 1)
 
 
 class MissingTrajectory(InputError):

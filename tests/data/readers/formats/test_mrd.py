@@ -12,6 +12,7 @@ from mocoexp.analysis.first_look import quick_gridding
 from mocoexp.data.reading import read_scan
 from mocoexp.errors import InputError
 from tests.data.saving import TR_S, assert_same, everything, mrd_file, mrd_records, mrd_xml, sample
+from tests.data.scanners import refusal
 
 GENERATOR = "ismrmrd_generate_cartesian_shepp_logan"
 
@@ -99,7 +100,7 @@ def test_shuffled_records_and_outside_arrays(tmp_path):
     true = sample()
     records = mrd_records(true.kspace, true.half[..., :0])
     path = mrd_file(tmp_path, np.random.default_rng(0).permutation(records), mrd_xml(true.matrix))
-    with pytest.raises(InputError, match=r"no trajectory.*dataset\.trajectory"):
+    with refusal(r"no trajectory.*dataset\.trajectory"):
         read_scan(path)
     np.savez(tmp_path / "rest.npz", traj=true.half.T, dcf=true.weights[0])
     assert_same(read_scan(path, trajectory="rest.npz", weights="rest.npz"), true)

@@ -9,6 +9,7 @@ from mocoexp.data.readers.common.table import parse_table
 from mocoexp.data.reading import read_scan, source_files
 from mocoexp.errors import InputError
 from tests.data.saving import mat5, sample, usual
+from tests.data.scanners import refusal
 
 TR_S = 0.1
 TIMES = np.arange(161) / 25
@@ -108,7 +109,7 @@ def test_a_trace_beside_the_scan_is_taken_only_if_it_fits(tmp_path):
     ids=range(10),
 )
 def test_what_is_unclear_is_refused(tmp_path, content, keys, cause):
-    with pytest.raises(InputError, match=cause):
+    with refusal(cause):
         belt_of(tmp_path, content.encode(), **keys)
 
 
