@@ -28,6 +28,8 @@ LOCATED_SAMPLE_BYTES = {True: 100, False: 32}
 class Sizes:
     """n_samples: in the whole scan, for one coil. resident_gb: as prepare.memory_gb.
 
+    states_resolution: of the first stage that makes an image for each breathing state.
+    n_phases: the states that a network sees at once.
     on_cpu: False where plain torch takes the place of the compiled kernels.
     """
 
@@ -37,6 +39,8 @@ class Sizes:
     n_samples: int
     resident_gb: float
     n_states: int = 1
+    states_resolution: float = 1.0
+    n_phases: int = 1
     on_cpu: bool = True
 
     def view(self, resolution: float = 1.0, max_size: float | None = None) -> tuple[int, ...]:
@@ -63,6 +67,12 @@ class Sizes:
     def equations_bytes(self, view: Sequence[int], n_groups: int = 1) -> float:
         """The data, and the normal equations of so many groups of the scan's readouts."""
         return self.data_bytes(view) + self.located_bytes(view) + n_groups * image_bytes(view)
+
+    def network_bytes(self) -> float:
+        """The normal equations of one state, and the images that pass through a network."""
+        n_images = 5 + 2.5 * (self.n_phases - 1)
+        located = self.located_bytes(self.matrix) / self.n_states
+        return self.data_bytes(self.matrix) + located + n_images * image_bytes(self.matrix)
 
     def warp_bytes(self) -> float:
         """What a warp holds beside images and fields: in plain torch, one slab's look-ups."""

@@ -75,6 +75,13 @@ class Stage(pl.LightningModule):
         view = sizes.view(getattr(self, "resolution", 1.0), getattr(self, "max_size", None))
         return sizes.data_bytes(view) + 3 * image_bytes(view)
 
+    def ignored_keys(self, given: set[str]) -> dict[str, str]:
+        """Its keys that change nothing as it is set up, and why. Overriding one is refused.
+
+        given: the models that earlier stages give. It is called without torch, before `build`.
+        """
+        return {}
+
     def preview(self) -> Movie | None:
         """The present estimate, for snapshots and early stopping."""
         return self.outputs().get("movie")  # type: ignore[return-value]

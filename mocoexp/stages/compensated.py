@@ -63,7 +63,7 @@ class CompensatedStage(ProximalStage):
 
     def footprint(self, sizes: Sizes) -> float:
         view = sizes.view(self.resolution)
-        warping = 4 * image_bytes(view) + sizes.warp_bytes()
+        warping = 3 * image_bytes(view) + sizes.warp_bytes()
         return sizes.equations_bytes(view, sizes.n_states) + max(
             warping, self.solver_bytes(sizes, view, 1)
         )

@@ -42,7 +42,7 @@ class LeastSquaresStage(Stage):
 
     def footprint(self, sizes: Sizes) -> float:
         view = sizes.matrix
-        return sizes.equations_bytes(view) + 5 * image_bytes(view)
+        return sizes.equations_bytes(view) + 3 * image_bytes(view)
 
     @cached_property
     def equations(self) -> NormalEquations:

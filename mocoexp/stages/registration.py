@@ -17,6 +17,7 @@ from mocoexp.models.storage import Storable
 from mocoexp.operators.grids import resize_fourier
 from mocoexp.operators.warping.fields import invert_fields
 from mocoexp.operators.warping.warp import warp
+from mocoexp.prepare.sizes import Sizes, image_bytes
 from mocoexp.registration.base import Registration
 from mocoexp.stages.base import Stage
 
@@ -59,6 +60,15 @@ class RegistrationStage(Stage):
                 shares = inputs["breathing"].memberships().sum(1)
             mean = _aligned_mean(images, fields, shares / shares.sum())
             self.movie = Movie(n_frames, StaticImage(mean), motion, states.matrix)
+
+    def footprint(self, sizes: Sizes) -> float:
+        """States and fields; an average needs five more images, on a grid twice as fine."""
+        n_images = 3.5 * sizes.n_states + 5 * 2 ** len(sizes.matrix) * self.average
+        return n_images * image_bytes(sizes.view(sizes.states_resolution)) if sizes.on_cpu else 0
+
+    def to(self, *arguments: Any, **options: Any) -> RegistrationStage:
+        """There is nothing left to fit, so a GPU is spared the result."""
+        return self
 
     def training_step(self, batch: Tensor, index: int) -> None:
         """The work is done by `build`."""

@@ -74,6 +74,11 @@ class StatesStage(ProximalStage):
         n_terms = 1 + (self.across_states is not None)
         self.allocate((len(self.memberships), *self.view.matrix), n_terms)
 
+    def ignored_keys(self, given: set[str]) -> dict[str, str]:
+        keys = ["soft_share", "soft_decay"] * (self.gating != "soft")
+        keys += ["across_states"] * (self.gating != "bins")
+        return dict.fromkeys(keys, f"it has no part in gating={self.gating}")
+
     def footprint(self, sizes: Sizes) -> float:
         view = sizes.view(self._resolution(sizes.matrix))
         n_images = sizes.n_states if self.gating == "bins" else 1

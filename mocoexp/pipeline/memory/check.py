@@ -68,8 +68,17 @@ def sizes_of(data: Acquisition, steps: Sequence[PlannedStage]) -> Sizes:
             n_states += max(n_states - 2, 0) * (step.node.get("by") == "loop")
     if data.states is not None:
         n_states = data.n_frames
-    matrix, resident_gb = data.geometry.matrix, data.facts["memory_gb"]
-    return Sizes(matrix, data.n_frames, n_coils, n_readouts * n_samples, resident_gb, n_states)
+    nodes = [step.node for step in steps]
+    return Sizes(
+        data.geometry.matrix,
+        data.n_frames,
+        n_coils,
+        n_readouts * n_samples,
+        data.facts["memory_gb"],
+        n_states,
+        next((node.get("resolution", 1.0) for node in nodes if "across_states" in node), 1.0),
+        max(node.get("phases", 1) or n_states for node in nodes),
+    )
 
 
 def estimate_gb(step: PlannedStage, sizes: Sizes) -> float:

@@ -78,16 +78,17 @@ class ProximalStage(Stage):
         return super().to(*arguments, **options)
 
     def solver_bytes(self, sizes: Sizes, view: Sequence[int], n_images: int) -> float:
-        """The part of a `footprint` that is neither the data term nor its gradient."""
+        """What the iteration adds to `Sizes.equations_bytes`."""
         stack = n_images * image_bytes(view)
         if not sizes.on_cpu and self._stays_on_host(stack):
-            return 0
-        return self.n_stacks * stack
+            return 2 * image_bytes(view)
+        # SENSE's working arrays are free again during the proximal step.
+        return max(self.n_stacks * stack - 5 * image_bytes(view), 7 * stack)
 
     @property
     def n_stacks(self) -> float:
         """How many times the size of the images the iteration holds at its peak."""
-        return 6 + (self.solver != "fista") + self.cycle_spinning + self.regulariser.prox_copies
+        return 7 + (self.solver != "fista") + self.cycle_spinning + self.regulariser.prox_copies
 
     def _stays_on_host(self, stack_bytes: int) -> bool:
         is_large = self.n_stacks * stack_bytes > MOST_DEVICE_BYTES

@@ -17,6 +17,7 @@ from mocoexp.models.movie import Movie
 from mocoexp.models.states import StateImages
 from mocoexp.models.storage import Storable
 from mocoexp.models.unrolled import UnrolledNetwork
+from mocoexp.prepare.sizes import Sizes, image_bytes
 from mocoexp.stages.base import Stage
 from mocoexp.stages.learned.sorted_scan import Patches, SortedScan, fields_of
 
@@ -55,6 +56,10 @@ class InferenceStage(Stage):
         self.scan = SortedScan(self.data, inputs["breathing"], self.patches, fields)
         self.n_items = self.scan.n_states if self.exhaled_share is None else 1
         self.register_buffer("images", torch.zeros(self.n_items, *self.data.matrix, 2))
+
+    def footprint(self, sizes: Sizes) -> float:
+        n_kept = sizes.n_states * (1 + sizes.on_cpu * (sizes.n_phases > 1))
+        return sizes.network_bytes() + (n_kept - 3) * image_bytes(sizes.matrix)
 
     def on_train_start(self) -> None:
         self.scan.make_starts(self.network)

@@ -105,11 +105,17 @@ class TrainingStage(Stage):
         self.register_buffer("best_loss", torch.tensor(math.inf))
         self.n_items, self.shares_items = self.steps_per_epoch, True
 
+    def ignored_keys(self, given: set[str]) -> dict[str, str]:
+        keys = ("epochs", "steps_per_epoch", "optimiser", "strength_rate", "decay", "clip")
+        return dict.fromkeys(keys if self.weights else (), "given weights are not trained")
+
     def footprint(self, sizes: Sizes) -> float:
+        if self.weights is not None:
+            return 0
         view = sizes.matrix
         network, grid = self.make_network(n_axes=len(view)), patch_grid(self.patches, view)
         n_hidden, n_voxels = network.layers - 1, math.prod(view)
-        n_images = 15 + 3 * network.unrolls + 3 * sizes.n_states * (self.phases != 1)
+        n_images = 3 + network.unrolls + sizes.on_cpu * sizes.n_states * (sizes.n_phases > 1)
         if grid is None:
             n_hidden *= max(1, network.unrolls)
             n_images += 4 * network.unrolls * network.iterations * (network.consistency == "cg")
@@ -118,8 +124,7 @@ class TrainingStage(Stage):
             n_voxels = math.prod(min(n, n // count + 2 * network.layers) for n, count in sides)
         # The backward pass holds three more layers of features at a time.
         features = 4 * (n_hidden + 3) * network.width * n_voxels
-        located = sizes.located_bytes(view) / sizes.n_states
-        return sizes.data_bytes(view) + located + n_images * image_bytes(view) + features
+        return sizes.network_bytes() + n_images * image_bytes(view) + features
 
     def configure_optimizers(self) -> Any:
         if self.weights is not None:
