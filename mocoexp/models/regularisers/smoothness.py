@@ -103,8 +103,15 @@ class Sliding(TotalVariation):
         super().__init__(weight, rounding=rounding, edge=edge)
         self.stiffness = stiffness
 
-    def penalty(self, values: Tensor, n_axes: int) -> Tensor:
+    def penalty(self, values: Tensor, n_axes: int, firmness: Tensor | None = None) -> Tensor:
+        """firmness: (*grid), which multiplies the stiffness at each point."""
         total = super().penalty(values, n_axes)
         for axis, component in enumerate(values.unbind(1), -n_axes):
-            total = total + self.stiffness * _energy(torch.diff(component, 2, axis), component)
+            bends = torch.diff(component, 2, axis)
+            if firmness is not None:
+                bends = (
+                    bends
+                    * firmness.narrow(axis, min(1, bends.shape[axis]), bends.shape[axis]).sqrt()
+                )
+            total = total + self.stiffness * _energy(bends, component)
         return total

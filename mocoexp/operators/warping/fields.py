@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
-from mocoexp.operators.grids import positions
+from mocoexp.operators.grids import apply_along, positions
 from mocoexp.operators.warping.plain import sample_linear, voxel_indices
 from mocoexp.operators.warping.warp import warp
 
@@ -47,12 +49,22 @@ def invert_fields(fields: Tensor, iterations: int = 30, points: Tensor | None = 
 def jacobian_determinant(fields: Tensor) -> Tensor:
     """(B, *grid): det(I + grad u), the volume in the template of a unit volume in the frame."""
     grid = fields.shape[2:]
-    columns = [
-        torch.gradient(fields, dim=2 + axis)[0] * n if n > 1 else torch.zeros_like(fields)
-        for axis, n in enumerate(grid)
-    ]
-    for axis, column in enumerate(columns):
-        column[:, axis] += 1
+    columns = []
+    for axis, n in enumerate(grid):
+        # A matrix product and plain arithmetic are far cheaper to differentiate than slices.
+        slopes = _slope_weights(n).to(fields.device, fields.dtype)
+        column = list(apply_along(slopes, fields, 2 + axis).unbind(1))
+        column[axis] = column[axis] + 1
+        columns.append(column)
     if len(grid) == 2:
-        return columns[0][:, 0] * columns[1][:, 1] - columns[0][:, 1] * columns[1][:, 0]
-    return (columns[0] * torch.linalg.cross(columns[1], columns[2], dim=1)).sum(1)
+        (a, b), (c, d) = columns
+        return a * d - b * c
+    (a, b, c), (d, e, f), (g, h, i) = columns
+    return a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)
+
+
+@lru_cache(maxsize=64)
+def _slope_weights(n: int) -> Tensor:
+    """(n, n): central differences per field of view, one-sided at the ends."""
+    with torch.inference_mode(False):
+        return torch.gradient(torch.eye(n), dim=0)[0] * n if n > 1 else torch.zeros(1, 1)
