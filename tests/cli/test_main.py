@@ -50,6 +50,11 @@ def test_a_mistake_gets_a_short_message_before_any_work(mistake, command, toy_op
     assert not (tmp_path / "out").exists()
 
 
+def test_early_stopping_watches_only_stages_that_exist(command, toy_options):
+    lines = ["callbacks=early_stopping", "callbacks.early_stopping.stages=[fitt]"]
+    assert "stages must be a list, each one of fit, polish" in command(*toy_options, *lines)[1]
+
+
 def test_an_optimisers_own_refusal_does_not_wait_for_its_stage(command, tmp_path):
     lines = ["method=moco_joint", "stage.images.optimiser.eps=-1", f"hydra.run.dir={tmp_path}/out"]
     status, text = command(*lines)

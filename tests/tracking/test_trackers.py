@@ -70,8 +70,10 @@ def test_a_finished_run_tells_a_tracker_all_that_a_fresh_one_does(run_toy, monke
 
 def wandb_records(path):
     """The records of a .wandb file: a LevelDB log after a header of seven bytes."""
+    import wandb
     from wandb.proto.wandb_internal_pb2 import Record
 
+    wandb.teardown()  # Its service may still be writing.
     content, position, pending, block = path.read_bytes(), 7, b"", 32768
     while position + 7 <= len(content):
         if block - position % block < 7:

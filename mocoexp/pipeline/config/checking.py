@@ -114,6 +114,9 @@ def check_values(settings: Settings) -> None:
             _rehearse(node, key)
     for label, node in settings["callbacks"].items():
         _rehearse(_without(node, "stages"), f"callbacks.{label}")
+        if isinstance(node, dict):
+            names: Any = Literal[tuple(settings["method"]["stages"])]  # type: ignore[valid-type]
+            check_value(node.get("stages"), list[names] | None, f"callbacks.{label}.stages")
     rehearse_stages(settings)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from hydra import version
 from hydra.core.config_search_path import SearchPathQuery
@@ -139,7 +140,7 @@ def typed_overrides(config: DictConfig) -> list[str]:
 @contextmanager
 def as_hydra_config(config: DictConfig) -> Iterator[None]:
     """Let `HydraConfig.get()` and `${hydra:...}` see this config."""
-    holder = HydraConfig.instance()
+    holder: Any = HydraConfig.instance()
     before, holder.cfg = holder.cfg, config
     try:
         yield

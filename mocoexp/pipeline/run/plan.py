@@ -127,10 +127,7 @@ def _callbacks_of(name: str, names: list[str], settings: Settings) -> dict[str, 
     for label, node in settings["callbacks"].items():
         if not isinstance(node, dict):
             continue
-        watched = node.get("stages", names) or names[-1:]
-        if not isinstance(watched, list) or not set(watched) <= set(settings["method"]["stages"]):
-            raise InputError(f"callbacks.{label}.stages must be a list from {names}, or null.")
-        if name in watched:
+        if name in (node.get("stages", names) or names[-1:]):
             callbacks[f"callbacks.{label}"] = {k: v for k, v in node.items() if k != "stages"}
     return callbacks
 

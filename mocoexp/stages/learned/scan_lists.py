@@ -12,7 +12,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from mocoexp.constraints import ArgumentsOf, Index, check_arguments
+from mocoexp.constraints import ArgumentsOf, Index, Widths
 from mocoexp.data.phantom.simulate import make_phantom
 from mocoexp.data.reading import read_scan, source_files
 from mocoexp.data.scan import Scan
@@ -104,17 +104,22 @@ def _are_alike(one: np.ndarray, other: np.ndarray) -> bool:
     )
 
 
+def _phantom_keys(
+    matrix: Widths | None = None, **keys: Annotated[Any, ArgumentsOf(make_phantom)]
+) -> None:
+    """The matrix is the dataset's by default, and a file's may be null."""
+
+
 def phantom_lists(
     train_seeds: Sequence[Index],
     validation_seeds: Sequence[Index] = (),
     test_seeds: Sequence[Index] = (),
-    phantom: Mapping[str, Any] | None = None,
+    phantom: Annotated[Mapping[str, Any], ArgumentsOf(_phantom_keys)] | None = None,
 ) -> ScanLists:
     """A population of bodies, one for each seed. phantom: other arguments of `make_phantom`."""
     options = dict(phantom or {})
     if options.get("matrix", ()) is None:
         raise InputError("The phantoms need a size. Give training.phantom.matrix, such as [96,80].")
-    check_arguments(make_phantom, options, "training.phantom")
     if not train_seeds:
         raise InputError("training.train_seeds is empty. List some, or use training=own.")
     return ScanLists(
