@@ -42,8 +42,8 @@ def trials_of(ranges: Sequence[Override], n_trials: int) -> list[list[str]]:
 
     if not ranges:
         return [[]]
-    # The sequence starts in a corner, whose place the defaults take.
-    points = qmc.Halton(len(ranges), scramble=False).random(N_DRAWS * n_trials)[1:]
+    # It starts with a corner, and then the first range's middle, which the defaults stand for.
+    points = qmc.Halton(len(ranges), scramble=False).random(N_DRAWS * n_trials)[2:]
     drawn = dict.fromkeys(tuple(map(_line_at, ranges, point)) for point in points)
     return [[], *map(list, drawn)][:n_trials]
 

@@ -25,8 +25,9 @@ def jobs_of(tmp_path):
 def test_trials_start_from_the_defaults_and_spread_through_the_ranges():
     ranges = parse(["a=tag(log,interval(1e-8,1))", "b=[1,2],[3],[4]", "c=int(interval(0,10))"])
     trials = trials_of(ranges, 8)
-    assert trials[:3] == [[], ["a=0.0001", "b=[3]", "c=2"], ["a=1e-06", "b=[4]", "c=4"]]
-    assert sorted(float(trial[0][2:]) for trial in trials[1:]) == [10.0**n for n in range(-7, 0)]
+    assert trials[:3] == [[], ["a=1e-06", "b=[4]", "c=4"], ["a=0.01", "b=[1,2]", "c=6"]]
+    drawn = sorted(float(trial[0][2:]) for trial in trials[1:7])
+    assert drawn == [1e-7, 1e-6, 1e-5, 1e-3, 1e-2, 1e-1]
     assert trials_of(ranges, 3) == trials[:3]
     assert len(trials_of(parse(["a=1,2"]), 8)) == 3
 
