@@ -5,6 +5,7 @@ from __future__ import annotations
 import glob
 import importlib.metadata
 import json
+import logging
 import os
 import platform
 import secrets
@@ -29,6 +30,8 @@ from mocoexp.pipeline.config.settings import Settings, differing
 
 FORMAT_VERSION = 1
 CURE = "Choose another folder with hydra.run.dir=, or delete this one."
+
+log = logging.getLogger(__name__)
 
 
 class RunFolder:
@@ -170,10 +173,12 @@ def unfinished_twin(path: Path, config: DictConfig, overrides: Sequence[str]) ->
         return None
     for other in sorted(path.parent.glob(f"{glob.escape(path.name[:-8])}????????")):
         with suppress(InputError):
-            record = read_record(other)
-            is_open = record.get("config_version", 1) == 1 and record.get("status") != "finished"
-            if is_open and RunFolder(other).admit(resolve(config), overrides).is_released:
-                return other
+            if read_record(other).get("config_version", 1) == 1:
+                twin = RunFolder(other).admit(resolve(config), overrides)
+                if twin.is_released and twin.record.get("status") != "finished":
+                    return other
+                if twin.is_released:
+                    log.info("Version 0.1.0 finished this command in %s; that is kept", other)
     return None
 
 

@@ -182,6 +182,8 @@ class Job:
     def _score_again(self, journal: Journal) -> dict[str, float]:
         """No stage is fitted again, even if the cache has lost it."""
         earlier = json.loads((self.folder.path / "metrics.json").read_text())
+        if not (self.folder.checkpoints / WARNINGS).exists():
+            self.folder.write_json(f"checkpoints/{WARNINGS}", self.folder.record["warnings"])
         with self._cache_in_use():
             data = self._open_data(journal)
             journal.replay()

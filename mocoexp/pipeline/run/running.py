@@ -68,15 +68,16 @@ def run_config(
     composer: Composer, config: DictConfig, folder: str | os.PathLike[str] | None = None
 ) -> Path:
     """Run one job as `hydra.main` would, and return its folder."""
+    log_to_console()
     config.hydra.mode = RunMode.RUN
     overrides = typed_overrides(config)
     # Hydra writes in the folder before it calls us, so what can be refused is refused first.
-    with plain_errors(), as_hydra_config(config), env_override(config.hydra.job.env_set):
+    with plain_errors(), as_hydra_config(config):
         path = Path(config.hydra.run.dir if folder is None else folder).expanduser().absolute()
         if folder is None:
             path = unfinished_twin(path, config, overrides) or path
         config.hydra.run.dir = config.hydra.runtime.output_dir = str(path).replace("${", r"\${")
-        with as_hydra_config(config):
+        with env_override(config.hydra.job.env_set):
             settings = resolve(config)
         check_values(settings)
         if not RunFolder(path).admit(settings, overrides).is_released:

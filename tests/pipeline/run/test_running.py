@@ -1,5 +1,6 @@
 import csv
 import json
+import shutil
 
 import h5py
 import numpy as np
@@ -100,6 +101,8 @@ def test_a_change_to_the_scoring_code_scores_again_and_fits_nothing(run_toy, mon
     metrics = first.folder / "metrics.json"
     metrics.write_text(json.dumps(first.metrics | {"psnr_db": -1.0}))
     assert run_toy("cache_dir=null", folder=first.folder).metrics["psnr_db"] == -1
+    if module == "review":
+        shutil.rmtree(first.folder / "checkpoints")
     read = code_digest.file_digest
     monkeypatch.setattr(code_digest, "file_digest", lambda p: read(p) + "x" * (p.stem == module))
     assert run_toy("cache_dir=null", folder=first.folder).metrics == pytest.approx(first.metrics)
