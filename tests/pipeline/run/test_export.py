@@ -1,3 +1,7 @@
+import re
+from dataclasses import replace
+from pathlib import Path
+
 import h5py
 import nibabel
 import numpy as np
@@ -131,6 +135,22 @@ def test_itk_reads_the_dicom_series_as_it_reads_the_nifti(tmp_path, directions):
             at = ours.TransformPhysicalPointToContinuousIndex(place)
             assert np.abs(at - np.rint(at)).max() < 1e-3
             assert abs(theirs[index] / scale - ours[tuple(map(round, at))]) < 1e-4
+
+
+@pytest.mark.parametrize("matrix", [(16, 13), (16, 13, 10)])
+@pytest.mark.parametrize("n_frames", [1, 3])
+def test_the_manuals_example_warps_any_result(tmp_path, monkeypatch, matrix, n_frames):
+    page = (Path(__file__).parents[3] / "docs/exports.md").read_text()
+    result = moving_run(folder := tmp_path / "outputs/first", matrix)
+    movie = Movie(n_frames, result.movie.images, result.movie.motion)
+    result = Result(movie, replace(result.geometry, n_frames=n_frames))
+    result.save(folder / "result.h5")
+    export(folder, "nifti")
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n(import SimpleITK.*?)```", page, re.DOTALL)[1], names := {})
+    np.testing.assert_allclose(
+        itk.GetArrayFromImage(names["frame"]).T, np.abs(result[0]), atol=2e-3
+    )
 
 
 def test_what_a_viewer_cannot_know_or_open_is_said(tmp_path, capsys, monkeypatch):

@@ -58,7 +58,7 @@ def read_arrays(path: Path, catalogue: Catalogue, options: Options, notes: Notes
             axes = layout[0]
         if sequence_path := find_sequence(options.trajectory, path):
             raw, arranged, names = _by_sequence(
-                kspace, Sequence(sequence_path), axes, options, notes
+                kspace, Sequence(sequence_path, notes), axes, options, notes
             )
         else:
             raw, arranged, names = _by_name(kspace, catalogue, axes, options, notes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import io
 import re
 import tempfile
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from mocoexp.data.readers.common import limits
+from mocoexp.data.readers.common.notes import Notes
 from mocoexp.data.readers.common.table import decode_text
 from mocoexp.errors import InputError
 
@@ -37,9 +39,9 @@ class Sequence:
     is_triggered: it waits for the heart or the breath, so its own times are too short.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, notes: Notes) -> None:
         self.path = path
-        text = _checked_text(path)
+        text = _checked_text(path, notes)
         with _quietly(path):
             sequence = _parse(text, path)
             blocks = np.array(list(sequence.block_events))
@@ -112,11 +114,16 @@ def _quietly(path: Path) -> Iterator[None]:
             raise ValueError(f"it lacks the event or shape number {error.args[0]}") from error
 
 
-def _checked_text(path: Path) -> str:
+def _checked_text(path: Path, notes: Notes) -> str:
     """The file with plain line ends and single spaces, and with shapes that are whole."""
     with limits.refusing_damage(path):
         limits.check_size(str(path), path.stat().st_size, MAX_TEXT_BYTES)
         text = decode_text(path.read_bytes()).lstrip("\ufeff")
+        if _breaks_its_signature(text):
+            notes.warn(
+                f"{path.name} no longer matches its own signature, so it was edited or damaged "
+                "after it was written. Check that it is the file that the scanner played."
+            )
         # Without an empty line at the end, pypulseq reads the last shape for ever.
         text = "\n".join(" ".join(line.split()) for line in re.split(r"\r*\n|\r", text)) + "\n\n"
         if "[VERSION]" not in text or "[BLOCKS]" not in text:
@@ -126,6 +133,16 @@ def _checked_text(path: Path) -> str:
                 raise ValueError(f"shape {shape[1]} does not hold the samples that it claims")
         _check_extensions(text)
     return text
+
+
+def _breaks_its_signature(text: str) -> bool:
+    body, _, signature = text.rpartition("\n[SIGNATURE]")
+    if not (stated := re.search(r"\nType md5\s+Hash ([0-9a-f]{32})", signature)):
+        return False
+    forms = (body, body.replace("\r", ""))
+    return all(
+        hashlib.md5(form.encode(), usedforsecurity=False).hexdigest() != stated[1] for form in forms
+    )
 
 
 def _unpacks_to(packed: list[float], n_samples: int) -> bool:

@@ -55,7 +55,7 @@ def read_siemens(path: Path, catalogue: Catalogue, options: Options, notes: Note
 
 def read_records(records: Records, catalogue: Catalogue, options: Options, notes: Notes) -> Raw:
     sequence_path = find_sequence(options.trajectory, records.path)
-    sequence = Sequence(sequence_path) if sequence_path else None
+    sequence = Sequence(sequence_path, notes) if sequence_path else None
     if sequence:
         outside.follow_sequence(records, sequence, notes)
     chosen = selection.image_records(records, options, notes)
@@ -66,8 +66,7 @@ def read_records(records: Records, catalogue: Catalogue, options: Options, notes
         outside.follow_array(records, chosen, stored, notes)
     elif scheme:
         records.paths = [None] * len(records.heads)
-    may_join = not scheme and (bool(sequence) or not options.trajectory)
-    chosen, reference = selection.with_calibration(records, chosen, header, may_join, notes)
+    chosen, reference = selection.with_calibration(records, chosen, header, not scheme, notes)
     groups = selection.readout_groups(records, chosen, notes)
     heads = records.heads[groups[:, 0]]
     raw = Raw(RecordReadouts.of(records, groups), np.empty(0))

@@ -70,7 +70,7 @@ def with_calibration(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The image's records with the calibration lines that belong among them, and the other lines.
 
-    may_join: a trajectory can be had for calibration lines too.
+    may_join: the readouts are not spokes in a named order.
     """
     heads, none = records.heads, np.zeros(0, int)
     lines = np.flatnonzero(_is_calibration(heads) & ~flagged(heads, *NOT_IMAGE))
@@ -78,7 +78,9 @@ def with_calibration(
     if len(lines) == 0:
         return chosen, none
     usual = usual_records(records, chosen)
-    if may_join and _are_parallel(records, usual):
+    if records.paths[usual[0]] is not None:
+        lines = lines[[records.paths[line] is not None for line in lines]]
+    if may_join and len(lines) and _are_parallel(records, usual):
         lines = lines[heads["active_channels"][lines] == heads["active_channels"][usual[0]]]
         encodes = _encodes(heads)
         own = lines[np.isin(encodes[lines], encodes[chosen])]
@@ -177,7 +179,7 @@ def _places(records: Records, chosen: np.ndarray) -> list[tuple]:
     keys = counters[[LINE, PARTITION, "phase", "repetition", "average"]].tolist()
     paths = (records.paths[record] for record in chosen)
     return [
-        key if path is None else (*key[2:], *path[0].astype(np.float16).tolist())
+        key if path is None else (*key[1:], *path[0].astype(np.float16).tolist())
         for key, path in zip(keys, paths, strict=True)
     ]
 

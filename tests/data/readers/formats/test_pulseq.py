@@ -6,6 +6,7 @@ import numpy as np
 import pypulseq as pp
 import pytest
 
+from mocoexp.data.readers.common.notes import Notes
 from mocoexp.data.readers.formats.pulseq import Sequence
 from mocoexp.data.reading import read_scan, source_files
 from tests.data.saving import npz
@@ -88,8 +89,10 @@ def test_a_namesake_is_found_and_a_missing_sequence_is_named(tmp_path, radial):
     (beside := tmp_path / "meas.seq").write_text(
         radial[0].read_text().strip(), "utf-8-sig", newline="\r\n"
     )
-    assert_reads(read_scan(raw), radial[1])
-    assert source_files(raw) == [raw, beside]
+    assert_reads(scan := read_scan(raw), radial[1])
+    assert source_files(raw) == [raw, beside] and not scan.warnings
+    beside.write_text(radial[0].read_text().replace("FOV 0.24", "FOV 0.25"))
+    assert "signature" in read_scan(raw).warnings[0]
     with refusal("holds no samples"):
         read_scan(beside)
 
@@ -119,7 +122,7 @@ def test_a_refocusing_pulse_is_known_by_its_use_or_by_its_angle(tmp_path):
     k, _ = written(path := tmp_path / "echo.seq", is_spin_echo=True)
     for _ in range(2):
         np.testing.assert_allclose(
-            FOV * Sequence(path).points()[:, :2], k.reshape(-1, 2), atol=2e-3
+            FOV * Sequence(path, Notes()).points()[:, :2], k.reshape(-1, 2), atol=2e-3
         )
         path.write_text(re.sub(r" [er]\n", " u\n", path.read_text()))
     assert np.abs(k).max() < 12

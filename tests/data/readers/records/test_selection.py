@@ -33,6 +33,8 @@ def test_calibration_lines_in_the_gaps_join_the_image(tmp_path):
     scan = read_scan(write_mrd(tmp_path / "a.h5", *parts, xml=header(**CARTESIAN)))
     assert_reads(scan, lines(rows))
     assert scan.calibration is None and not scan.warnings
+    np.save(tmp_path / "k.npy", lines(rows))
+    assert_reads(read_scan(tmp_path / "a.h5", trajectory="k.npy"), lines(rows))
 
 
 @pytest.mark.parametrize("is_short", [False, True])
