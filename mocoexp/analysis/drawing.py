@@ -12,7 +12,7 @@ from mocoexp.analysis.views import to_colour, to_grey
 
 LEAST_WIDTH = 420
 BAR_HEIGHT = 46
-OUTLINE = (255, 200, 87)
+OUTLINE = (255, 110, 30)
 N_STRIP_PICTURES = 12
 
 

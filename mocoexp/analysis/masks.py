@@ -69,6 +69,10 @@ def _resampled(values: np.ndarray, to_file: np.ndarray, matrix: Sequence[int]) -
     return resampled.reshape(matrix)
 
 
+def touches_edge(shares: np.ndarray) -> bool:
+    return any(shares.take([0, -1], axis).max() > 0.5 for axis in range(shares.ndim))
+
+
 def write_volumes(path: Path, geometry: Geometry, volumes: Iterable[np.ndarray]) -> None:
     """A NIfTI series of `geometry.n_frames` real volumes."""
     from mocoexp.data.writers.nifti import write_series

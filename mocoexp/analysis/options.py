@@ -53,7 +53,8 @@ class View:
     """An oblique stack of slices. Points are in mm from the centre voxel along the image axes.
 
     plane: one of the heart's, or the normal of the slices along the image axes.
-    centre: of the stack; None is that of the region `heart`, or else of the image.
+    centre: of the stack; None is that of the region `heart`, or else where the beat is
+        strongest, or else that of the image.
     apex: the tip of the left ventricle. With `centre` it gives the heart's long axis.
     size: the side of a slice; None is half the longest side of the field of view.
     gap: from one slice to the next.

@@ -213,3 +213,34 @@ def test_halves_foretell_independent_noise_whatever_their_templates_pose():
     metrics = analyse(whole, geometry, truth, half_fits=halves).metrics
     assert metrics["true_over_halves_image"] == pytest.approx(1, abs=0.05)
     assert metrics["true_r_image"] > 0.95
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(6))
+def test_whatever_is_asked_of_a_wild_movie_gives_finite_figures(seed, tmp_path):
+    random = np.random.default_rng(seed)
+    matrix, n_frames = [(20, 17), (14, 13, 15)][seed % 2], int(random.choice([1, 2, 5, 9, 30]))
+    radius, centre = positions(matrix).norm(dim=0).numpy(), [0] * len(matrix)
+    image = ((radius < 0.48) - random.choice([0.8, 1]) * (radius < 0.3)) * random.choice(
+        [1e-9, 1e6]
+    )
+    fields = random.normal(
+        0, random.choice([0.01, 0.1, 1]), (n_frames, len(matrix), *[3] * len(matrix))
+    )
+    geometry = Geometry(matrix, n_frames, (3.0,) * len(matrix), [None, 0.1, 1.0][seed % 3])
+    np.save(tmp_path / "mask.npy", radius < 0.1)
+    found = analyse(
+        movie := moving(image, fields),
+        geometry,
+        belt=random.random(4 * n_frames + 1) if seed % 4 else None,
+        ecg_s=np.arange(4 * n_frames + 1) % random.integers(2, 20) * 0.025,
+        follow={"a": {"point": centre}, "b": {"mask": tmp_path / "mask.npy"}},
+        views={"c": {"plane": [1, 0, 0]}} if seed % 2 else {},
+        cycles=["breath", "heartbeat"],
+        phases=3,
+        half_fits=[movie, moving(image, -fields)],
+        folder=tmp_path,
+    )
+    assert np.isfinite(list(found.metrics.values())).all()
+    assert all(np.isfinite(picture).all() for picture in found.pictures.values())
+    assert "travel_mm_a" in found.metrics

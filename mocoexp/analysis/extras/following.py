@@ -14,7 +14,7 @@ from mocoexp.analysis import views
 from mocoexp.analysis.drawing import outlined
 from mocoexp.analysis.gathering.series import MovieFrames
 from mocoexp.analysis.gathering.study import Notebook
-from mocoexp.analysis.masks import read_mask, volume_unit, write_volume, write_volumes
+from mocoexp.analysis.masks import read_mask, touches_edge, volume_unit, write_volume, write_volumes
 from mocoexp.analysis.options import Target
 from mocoexp.data.atomic import atomic_path
 from mocoexp.data.geometry import Geometry
@@ -107,7 +107,9 @@ def measure_target(book: Notebook, name: str, target: Target, default_frame: int
     else:
         write_volumes(book.folder / f"follow_{name}.nii.gz", geometry, volumes())
         write_volume(book.folder / f"follow_{name}_envelope.nii.gz", geometry, envelope)
-    if not _is_inside(places, matrix) or (target.mask and _is_cut(envelope) > _is_cut(given)):
+    if not _is_inside(places, matrix) or (
+        target.mask and touches_edge(envelope) > touches_edge(given)
+    ):
         book.warn(f"{name} reaches the edge of the image, where its path cannot be trusted.")
     columns = _table(geometry, places, frame, None if target.mask is None else voxels)
     if book.folder is not None:
@@ -150,10 +152,6 @@ class _Film:
 
 def _is_inside(indices: np.ndarray, matrix: np.ndarray) -> bool:
     return bool(((indices >= -0.5) & (indices <= matrix - 0.5)).all())
-
-
-def _is_cut(shares: np.ndarray) -> bool:
-    return any(shares.take([0, -1], axis).max() > 0.5 for axis in range(shares.ndim))
 
 
 def _marker(place: np.ndarray, geometry: Geometry) -> np.ndarray:
@@ -199,7 +197,7 @@ def _report(book: Notebook, name: str, columns: dict[str, np.ndarray], frame: in
     ways = list(PATIENT_AXES) if geometry.directions else ways
     shifts = {way: columns[f"{way}_mm"] - columns[f"{way}_mm"][frame] for way in ways}
     book.plot(f"Path of {name}, mm", shifts)
-    book.record(**{f"travel_mm_{name}": np.nanmax(columns["distance_mm"])})
+    book.record(**{f"travel_mm_{name}": np.fmax.reduce(columns["distance_mm"])})
     noun, unit, _ = volume_unit(geometry)
     if (sizes := columns.get(f"{noun}_{unit}")) is not None:
         book.plot(f"{noun.capitalize()} of {name}, {unit}", {name: sizes})

@@ -108,7 +108,7 @@ def _describe(view: View, stack: Slices, knows_heart: bool) -> str:
         + "."
     )
     if isinstance(view.plane, str) and view.apex is None:
-        words += " The angle is that of a typical heart: give `apex` for this one's."
+        words += " The angle is that of a typical heart: give the view an apex for this one's."
     if view.centre is None and not knows_heart:
-        words += " The centre is that of the image: give `centre`."
+        words += " The centre is that of the image: give the view a centre."
     return words

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mocoexp.analysis.gathering.rows import Rows
 from mocoexp.analysis.store import Preview, Stack
 from mocoexp.analysis.views import Plane, planes, resample, to_grey, white_level
 from mocoexp.data.geometry import Geometry
@@ -56,25 +57,22 @@ class PreviewRecorder:
         n_pixels = sum(len(reel.positions) * math.prod(reel.shape) for reel in self._reels)
         n_kept = int(np.clip(PIXEL_BUDGET // n_pixels, *FRAME_RANGE))
         self.frames = range(0, geometry.n_frames, math.ceil(geometry.n_frames / n_kept))
-        self._images: list[list[np.ndarray]] = []
-        self._arrows: list[list[np.ndarray]] = []
+        self._images, self._arrows = ([Rows(len(self.frames)) for _ in views] for _ in range(2))
 
     def add(
         self, frame: int, magnitude: np.ndarray, displacement: np.ndarray | None = None
     ) -> None:
         if frame in self.frames:
-            self._images.append([reel.cut(magnitude) for reel in self._reels])
-            if displacement is not None:
-                self._arrows.append([reel.arrows(displacement) for reel in self._reels])
+            for reel, images, arrows in zip(self._reels, self._images, self._arrows, strict=True):
+                images.append(reel.cut(magnitude))
+                if displacement is not None:
+                    arrows.append(reel.arrows(displacement))
 
     def finish(self, gain: float = 1.0) -> Preview:
-        series = [gain * np.stack(cuts) for cuts in zip(*self._images, strict=True)]
+        series = [gain * np.array(cuts) for cuts in self._images]
         white = white_level(series[0])
         stacks = []
-        for index, (reel, images) in enumerate(zip(self._reels, series, strict=True)):
-            arrows = None
-            if self._arrows:
-                arrows = np.stack([of_frame[index] for of_frame in self._arrows])
-                arrows = (arrows - arrows.mean(0)).astype(np.float16)
+        for reel, images, moves in zip(self._reels, series, self._arrows, strict=True):
+            arrows = (np.array(moves) - np.mean(moves, 0)).astype(np.float16) if moves else None
             stacks.append(Stack(reel.plane.name, to_grey(images, Preview.HEADROOM * white), arrows))
         return Preview(list(self.frames), white, stacks)

@@ -13,6 +13,7 @@ from torch import Tensor
 from mocoexp.analysis.accuracy import TruthComparison, to_template
 from mocoexp.analysis.gathering.preview import PreviewRecorder
 from mocoexp.analysis.gathering.quality import NOT_TISSUE, Flicker
+from mocoexp.analysis.gathering.rows import Rows
 from mocoexp.analysis.regions import Box, Diaphragm, body_mask, pool
 from mocoexp.analysis.views import white_level
 from mocoexp.data.geometry import Geometry
@@ -113,7 +114,7 @@ def _magnitudes_at(image: Tensor, points: Tensor) -> Tensor:
 
 @dataclass
 class Traces:
-    """Small things kept of every frame. A list stays empty when the scan cannot fill it.
+    """Small things kept of every frame. A part stays empty when the scan cannot fill it.
 
     windows: the diaphragm's. thumbnails: very coarse images. means: of each tissue's box.
     probes: (D, N) voxels spread over the body. motion: how far tissue has moved at each of them,
@@ -123,11 +124,11 @@ class Traces:
     flicker: Flicker
     preview: PreviewRecorder
     probes: np.ndarray
-    windows: list[np.ndarray] = field(default_factory=list)
-    thumbnails: list[np.ndarray] = field(default_factory=list)
+    windows: Rows
+    thumbnails: Rows
+    motion: Rows
+    mapped_tracks: Rows
     means: dict[str, list[float]] = field(default_factory=dict)
-    motion: list[np.ndarray] = field(default_factory=list)
-    mapped_tracks: list[np.ndarray] = field(default_factory=list)
     least_jacobians: list[float] = field(default_factory=list)
     folded_shares: list[float] = field(default_factory=list)
 
@@ -147,7 +148,9 @@ def gather(
     n_probes = min(round(N_PROBES * thrift), len(inside))
     chosen = np.random.default_rng(0).choice(inside, n_probes, replace=False)
     probes = np.array(np.unravel_index(np.sort(chosen), matrix))
-    traces = Traces(Flicker(body), PreviewRecorder(series.geometry), probes)
+    windows, thumbnails, motion, mapped = (Rows(series.n_frames) for _ in range(4))
+    preview = PreviewRecorder(series.geometry)
+    traces = Traces(Flicker(body), preview, probes, windows, thumbnails, motion, mapped)
     thumbnail = [min(n, round(THUMBNAIL_SIDE * thrift ** (1 / 3))) for n in matrix]
 
     for frame in range(series.n_frames):

@@ -15,7 +15,7 @@ from mocoexp.analysis.gathering.study import Study
 from mocoexp.analysis.lungs import ventilation, volumes
 from mocoexp.analysis.lungs.segmenting import find_air, find_lungs
 from mocoexp.analysis.lungs.ventilation import Inflation
-from mocoexp.analysis.masks import read_mask, volume_unit, write_volume
+from mocoexp.analysis.masks import read_mask, touches_edge, volume_unit, write_volume
 from mocoexp.analysis.options import Lungs
 from mocoexp.operators.grids import resize_linear, scaled_matrix
 from mocoexp.prepare.acquisition import Acquisition
@@ -31,8 +31,8 @@ TITLES = {"jacobian": "Jacobian ventilation", "specific": "Specific ventilation"
 # The Jacobian map is doubted where the two maps differ by this share of the mean, and by this
 # many times the noise.
 DISAGREEMENT, SIGNIFICANCE = 0.5, 2.5
-# Even true fields and images disagree in a little of the lungs.
-LEAST_DOUBTED_PERCENT = 3
+# Even in healthy lungs the two disagree in a few percent, at the edges.
+LEAST_DOUBTED_PERCENT = 5
 
 
 @dataclass
@@ -142,6 +142,10 @@ def _show_mask(chest: _Chest, options: Lungs) -> None:
         if options.mask is None
         else "It is that of analysis.lungs.mask."
     )
+    if options.mask is None:
+        study.note("The lungs' figures rest on an automatic mask: check the picture of it.")
+    if touches_edge(chest.share):
+        study.note("The lungs reach the edge of the image, so their volumes are too small.")
     if study.folder is not None:
         write_volume(study.folder / "lung_mask.nii.gz", study.geometry, chest.share)
 
@@ -157,8 +161,9 @@ def _measure_volumes(chest: _Chest, over_time: np.ndarray, breathed_out: float) 
     else:
         study.record(**{f"tidal_{noun}_{unit}": tidal})
     if truth and truth.lung_voxels is not None and len(truth.lung_voxels) == geometry.n_frames:
-        curves["truth"] = truth.lung_voxels * per_voxel
-        if tidal and (true_tidal := volumes.tidal_volume(curves["truth"])):
+        true, times = truth.lung_voxels * per_voxel, study.series.instants().tolist()
+        curves["truth"] = np.interp(times, np.arange(len(true)) + 0.5, true)
+        if tidal and (true_tidal := volumes.tidal_volume(true)):
             study.record(tidal_volume_error=abs(tidal / true_tidal - 1))
     study.plot(f"Lung {noun}, {unit}", curves)
     if geometry.frame_s is None:

@@ -74,16 +74,17 @@ def measure_heartbeat(
 ) -> None:
     frame_s = study.geometry.frame_s
     if box := study.boxes.get("heart"):
-        middle = np.array([(side.start + side.stop - 1) / 2 for side in box])
-        offset = middle - np.array(study.geometry.matrix) // 2
-        study.found.traces["heart_mm"] = offset * study.series.spacing
+        middle = np.array([(side.start + side.stop) / 2 for side in box])
+        _keep_heart(study, middle / study.geometry.matrix)
     if frame_s is None:
         return study.skip("heart rate", "the frame time is unknown; give dataset.tr_s")
     duration_s, longest_s = frame_s * study.series.n_frames, 0.5 / band_hz[1]
     if frame_s > longest_s * 1.001 or duration_s * band_hz[0] < MIN_BEATS:
         need = f"{MIN_BEATS / band_hz[0]:.0f} s of frames of at most {longest_s:.2g} s"
         return study.skip("heart rate", f"it needs {need}")
-    found = heart_signals(study.series, study.traces, breathing, study.boxes.get("heart"), band_hz)
+    found, centre = heart_signals(study.series, study.traces, breathing, box, band_hz)
+    if centre is not None:
+        _keep_heart(study, centre)
     if not found:
         return study.skip("heart rate", "no rhythm stands out in analysis.heart_band_hz")
     rate_hz = next(iter(found.values())).rate_hz
@@ -108,6 +109,12 @@ def measure_heartbeat(
     return study.plot("Heartbeat, band-passed", beats)
 
 
+def _keep_heart(study: Study, centre: np.ndarray) -> None:
+    """centre: in fields of view from the corner of the image."""
+    matrix = np.array(study.geometry.matrix)
+    study.found.traces["heart_mm"] = (centre * matrix - 0.5 - matrix // 2) * study.series.spacing
+
+
 def breathing_signals(
     series: MovieFrames, traces: Traces, diaphragm: Diaphragm | None
 ) -> dict[str, np.ndarray]:
@@ -125,8 +132,8 @@ def breathing_signals(
             course = signals.principal_signal(motion, smoothing)
         if course.std() >= LEAST_MOTION * series.spacing.min():
             found["fields"] = _as_excursion(course, motion, diaphragm)
-    if diaphragm is not None and len(traces.windows[0]) >= 4:
-        shift = signals.window_shift(np.array(traces.windows))
+    if diaphragm is not None and (windows := np.array(traces.windows)).shape[1] >= 4:
+        shift = signals.window_shift(windows)
         if shift.std() >= LEAST_MOTION:
             found["images"] = shift * series.spacing[diaphragm.axis]
     return {source: values - np.percentile(values, 5) for source, values in found.items()}
@@ -150,8 +157,11 @@ def heart_signals(
     breathing: np.ndarray | None,
     heart: Box | None,
     band_hz: tuple[float, float],
-) -> dict[str, signals.Rhythm]:
-    """The beat of the "fields" and of the "images", where there is one."""
+) -> tuple[dict[str, signals.Rhythm], np.ndarray | None]:
+    """The beat of the "fields" and of the "images", where there is one; and the heart's centre.
+
+    That is in fields of view from the corner of the image.
+    """
     frame_s = series.geometry.frame_s
     assert frame_s is not None
     depth = np.zeros(series.n_frames) if breathing is None else breathing
@@ -177,7 +187,7 @@ def heart_signals(
         power = ndimage.gaussian_filter(beat.amplitudes.reshape(sizes) ** 2, 1)
         centre = np.array(np.unravel_index(power.argmax(), power.shape)) + 0.5
     else:
-        return found
+        return found, None
     edges = [np.round(centre + sign * (sizes * HEART_WINDOW + 1) / 2).clip(0) for sign in (-1, 1)]
     window = thumbnails[(slice(None), *map(slice, *np.array(edges, int)))]
     if beat := beat_of(window, least_amplitude):
@@ -186,7 +196,7 @@ def heart_signals(
         found["images"] = dataclasses.replace(
             beat, course=signals.without_breathing(likeness, depth)
         )
-    return found
+    return found, centre / sizes
 
 
 def _plot_spectra(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import tempfile
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -53,12 +54,16 @@ def measure(path: Path, overrides: Sequence[str], track: bool = False) -> Findin
                 f"{folder.record.get('method')} has no fields to follow tissue by. Use a method "
                 "that has, such as moco_joint."
             )
+        earlier = json.loads((folder.path / "metrics.json").read_text())
         if is_further:
             findings = _measure_further(folder.path, result, keys)
             metrics = findings.metrics
         else:
+            # A figure that cannot be measured this time must not stay from the last.
+            with suppress(InputError):
+                stale = Findings.open(folder.path / "analysis.h5").metrics
+                earlier = {name: x for name, x in earlier.items() if name not in stale}
             metrics, findings = _measure_again(folder, result, settings)
-        earlier = json.loads((folder.path / "metrics.json").read_text())
         folder.write_json("metrics.json", earlier | metrics)
         folder.update(measured=settings["analysis"])
         _log(folder, settings, findings, earlier | metrics, track)
