@@ -130,7 +130,8 @@ def show_sampling(runs: Sequence[Run]) -> None:
     rows = []
     for name, group in grouped(runs, lambda run: run.shown(SHARES) or run.method).items():
         cells = [
-            cell([run]) + (f" ({samples_per_unknown(run):.2g})" if run.shown(SHARES) else "")
+            cell([run])
+            + (f" ({float(f'{samples_per_unknown(run):.2g}'):g})" if run.shown(SHARES) else "")
             for run in group
         ]
         rows.append([f"`{name}`", *cells])
