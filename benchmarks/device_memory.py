@@ -1,6 +1,6 @@
 """Each stage's peak memory away from the CPU, beside what the memory check foretells.
 
-    python -m benchmarks.device_memory [METHOD ...] [--coils 4 --frames 24]
+    python -m benchmarks.device_memory [METHOD ...] [--coils 4 --frames 8]
 
 No GPU is needed. The methods take a few steps on the tests' mock device, which counts every tensor
 that torch allocates there. To be quick, the scan is a model of the papers' at an eighth of each
@@ -56,7 +56,7 @@ def shrink_limits() -> None:
         for key, value in vars(module).items() if name.startswith("mocoexp.") else ():
             if re.search("VOXELS|_BYTES|AT_ONCE", key) and isinstance(value, int) and value > 2**16:
                 setattr(module, key, int(value / SHRINK))
-    patches.PATCH_SIDE[3] //= 8
+    patches.PATCH_SIDE[3] //= 4  # patches of an eighth would be mostly halo
     proximal.largest_eigenvalue = partial(solvers.largest_eigenvalue, iterations=2)
 
 
@@ -101,7 +101,7 @@ def main() -> None:
     every = sorted(path.stem for path in (CONF / "method").glob("*.yaml"))
     parser.add_argument("methods", nargs="*", default=every)
     parser.add_argument("--coils", type=int, default=4)
-    parser.add_argument("--frames", type=int, default=24)
+    parser.add_argument("--frames", type=int, default=8)
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")

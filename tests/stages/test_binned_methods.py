@@ -31,6 +31,8 @@ SCAN = [
     "dataset.holdout=0.1",
     "monitor.pictures=false",
 ]
+SHORT = ["dataset.duration_s=2", "dataset.tr_s=0.08", "dataset.breathing_mm=0", "dataset.holdout=0"]
+BY_THE_CLOCK = ["stage.navigator.source=time", "stage.navigator.bins=2"]
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +42,7 @@ def run(tmp_path_factory):
     def cached(method, *overrides):
         if (method, overrides) not in results:
             lines = [*SCAN, f"method={method}", *overrides]
+            lines = list({line.partition("=")[0]: line for line in lines}.values())
             results[method, overrides] = mocoexp.run(lines, tmp_path_factory.mktemp(method))
         return results[method, overrides]
 
@@ -57,6 +60,8 @@ def fit(stage, data, **inputs):
     [
         ("cg_sense", "gridding", 0),
         ("l1_wavelet", "gridding", 0),
+        ("gridding", "cg_sense", -0.5),
+        ("xd_grasp", "low_rank", -0.5),
         ("xd_grasp", "cg_sense", 2),
         ("low_rank", "cg_sense", 1),
         ("register_average", "cg_sense", 2),
@@ -69,6 +74,33 @@ def test_the_papers_orderings(run, better, worse, margin_db):
     assert run(better).metrics["psnr_db"] > run(worse).metrics["psnr_db"] + margin_db
     if margin_db >= 1:
         assert run(better).metrics["heldout_error"] < run(worse).metrics["heldout_error"]
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "gain_db"),
+    [
+        ("cg_sense", ["stage.least_squares.epochs=20"], 2),
+        ("l1_wavelet", [], 1),
+        ("soft_gating", BY_THE_CLOCK, 1),
+        ("xd_grasp", BY_THE_CLOCK, 1),
+        ("low_rank", BY_THE_CLOCK, 1),
+        ("imoco", BY_THE_CLOCK, 0.4),
+        ("imoco_resolved", ["effort=0.1", "stage.compensated.epochs=40", "dataset.frames=2"], 0.4),
+    ],
+)
+def test_the_regulariser_pays_on_a_short_still_scan(run, method, options, gain_db):
+    """On the moving scan, blur hides what a regulariser does."""
+    scores = [
+        run(method, *SHORT, *options, *weight).metrics["psnr_db"]
+        for weight in ([], ["regulariser.image.weight=0"])
+    ]
+    assert scores[0] > scores[1] + gain_db
+    assert scores[0] > run("gridding", *SHORT).metrics["psnr_db"] + 3
+
+
+def test_total_variation_serves_a_proximal_method_at_its_default_weight(run):
+    found = run("l1_wavelet", *SHORT, "regulariser/image=tv").metrics["psnr_db"]
+    assert found > run("l1_wavelet", *SHORT, "regulariser.image.weight=0").metrics["psnr_db"] + 1
 
 
 @pytest.mark.parametrize("method", ["register_average", "imoco", "mocolor"])
@@ -93,7 +125,7 @@ def test_the_published_forms_beat_one_blurred_image(run, method):
 
 def test_time_resolved_imoco_uses_fitted_motion(run):
     resolved = run("imoco_resolved", "effort=0.2")
-    assert resolved.metrics["psnr_db"] > run("cg_sense").metrics["psnr_db"] + 2
+    assert resolved.metrics["psnr_db"] > run("cg_sense").metrics["psnr_db"] + 4
 
 
 def test_soft_gating_shows_exhalation(tmp_path):

@@ -33,10 +33,10 @@ def curve(result, name, stage="training"):
 
 def test_each_self_supervised_method_improves_on_the_last(run_tiny):
     scores = [run_tiny(*MOVING, "method=mbdl_spatial", *UNTRAINED).metrics["psnr_db"]]
-    for method in ("spatial", "dynamic", "moco"):
-        result = run_tiny(*MOVING, f"method=mbdl_{method}", "network.width=8", "effort=0.3")
+    for method, effort in (("spatial", 1), ("dynamic", 0.3), ("moco", 0.3)):
+        result = run_tiny(*MOVING, f"method=mbdl_{method}", "network.width=8", f"effort={effort}")
         scores.append(result.metrics["psnr_db"])
-    assert np.diff(scores).min() > 0.1, scores
+    assert (np.diff(scores) > [0.7, 0.8, 0.25]).all(), scores
     assert result.displacement(0) is not None
 
 
