@@ -126,6 +126,7 @@ def infer_scan(raw: Raw, catalogue: Catalogue, options: Options, notes: Notes) -
         calibration=calibration,
         weights_are_marks=weights_are_marks,
     )
+    _doubt_skipped_lines(scan, extent, notes)
     scan = follow_conventions(scan, raw, options, extent.swept.sum() > 1, notes)
     return replace(scan, notes=tuple(notes), warnings=tuple(notes.warnings))
 
@@ -196,6 +197,28 @@ def _check_maps(own: Matrix, matrix: Matrix) -> None:
             "have another axis order or field of view. Check dataset.maps, or set "
             "dataset.maps=false to have them estimated."
         )
+
+
+def _doubt_skipped_lines(scan: Scan, extent: Extent, notes: Notes) -> None:
+    """Warn of a Cartesian axis that is undersampled even at the centre of k-space."""
+    for axis in np.flatnonzero(~extent.swept):
+        levels = np.unique(scan.trajectory[:, 0, axis])
+        central = np.sort(levels[np.argsort(np.abs(levels))[:4]])
+        if len(central) < 4 or np.diff(central).min() < 1.5:
+            continue
+        seen = f"The lines along image axis {axis} lie {np.diff(central).min():.2g} cycles apart"
+        if scan.calibration is None and scan.maps is None:
+            notes.warn(
+                f"{seen}, and no calibration lines fill the gaps, so the image will fold over. If "
+                "the scan is accelerated, give dataset.maps. If not, check dataset.matrix."
+            )
+        else:
+            notes.warn(
+                f"{seen}, so only the coil maps can unfold the image, and a strong regulariser "
+                "leaves a ghost. With cg_sense, set regulariser.image.weight=0.001 and "
+                "stage.least_squares.epochs=30."
+            )
+        return
 
 
 def _doubt_the_matrix(extent: Extent, matrix: Matrix, is_asked: bool, notes: Notes) -> None:

@@ -20,11 +20,13 @@ from mocoexp.data.readers.common.records import (
     flagged,
     kept_lengths,
 )
+from mocoexp.data.readers.records.readouts import RecordReadouts
 from mocoexp.errors import InputError
 
 N_PROBED_RECORDS = 64
 MOST_SET_ASIDE = 0.25  # of the samples, without a warning
 FEWEST_CALIBRATION_LINES = 6
+SAME_CONTRAST = 0.1  # the most by which two measurements of a line differ
 
 
 def is_image(heads: np.ndarray) -> np.ndarray:
@@ -85,8 +87,7 @@ def with_calibration(
         encodes = _encodes(heads)
         own = lines[np.isin(encodes[lines], encodes[chosen])]
         is_alike = np.all(kept_lengths(heads[own]) == kept_lengths(heads[usual[:1]]))
-        repeats = not set(_places(records, own)).isdisjoint(_places(records, usual))
-        if len(own) and is_alike and not repeats and not header.has_separate_calibration:
+        if len(own) and is_alike and _measure_the_image(records, own, usual, header):
             notes.append(f"{len(own):,} calibration lines fill gaps in the image, and join it.")
             return in_time_order(records, np.union1d(chosen, own)), none
         lines = own if len(own) else lines[encodes[lines] == encodes[lines].min(initial=2**62)]
@@ -171,6 +172,23 @@ def _are_parallel(records: Records, chosen: np.ndarray) -> bool:
         return True
     spans = np.max([np.ptp(path[:, :3], axis=0) for path in paths], 0)
     return bool(np.count_nonzero(spans[:2] > 1e-3 * spans.max()) < 2)
+
+
+def _measure_the_image(
+    records: Records, lines: np.ndarray, image: np.ndarray, header: Header
+) -> bool:
+    """Whether calibration lines have the image's contrast, as those that it repeats can show."""
+    known = dict(zip(_places(records, image), image.tolist(), strict=True))
+    places = zip(lines.tolist(), _places(records, lines), strict=True)
+    pairs = np.array([(line, known[place]) for line, place in places if place in known])
+    if len(pairs) == 0:
+        return not header.has_separate_calibration
+    first = max(0, (len(pairs) - N_PROBED_RECORDS) // 2)
+    theirs, own = (
+        RecordReadouts.of(records, some[:, None]).read(first, first + N_PROBED_RECORDS)
+        for some in pairs.T
+    )
+    return bool(np.linalg.norm(theirs - own) <= SAME_CONTRAST * np.linalg.norm(own))
 
 
 def _places(records: Records, chosen: np.ndarray) -> list[tuple]:

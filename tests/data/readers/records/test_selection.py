@@ -48,6 +48,18 @@ def test_a_separate_calibration_scan_serves_the_maps_alone(tmp_path, is_short):
     scan = read_scan(write_mrd(tmp_path / "a.h5", reference, cartesian(rows), xml=xml))
     assert_reads(scan, lines(rows))
     assert_reads(scan.calibration, k, 0.3j * signal(k))
+    assert "regulariser.image.weight" in scan.warnings[0]
+
+
+def test_a_calibration_block_with_the_images_contrast_joins_it_and_none_is_warned_of(tmp_path):
+    central, rows, xml = np.arange(-6, 6), np.arange(-12, 12, 2), header(**CARTESIAN)
+    scan = read_scan(
+        write_mrd(tmp_path / "a.h5", cartesian(central, [20]), cartesian(rows), xml=xml)
+    )
+    assert_reads(scan, lines([*central, *rows]))
+    assert not scan.warnings
+    scan = read_scan(write_mrd(tmp_path / "a.h5", cartesian(rows), xml=xml))
+    assert "fold over" in scan.warnings[0]
 
 
 @pytest.mark.parametrize("edges", [(0, 60, 120, 180, 240), (0, 100, 200, 240)])
