@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from pydicom import Dataset, FileMetaDataset
-from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
+from pydicom.uid import UID, ExplicitVRLittleEndian, MRImageStorage, generate_uid
 from pydicom.valuerep import format_number_as_ds
 
 import mocoexp
@@ -121,7 +121,7 @@ def _set_time(image: Dataset, frame: int, start: datetime, frame_s: float | None
     (image.TriggerTime,) = _decimals(1000 * seconds)
 
 
-def _uid() -> str:
+def _uid() -> UID:
     """From a random UUID, so that it tells nothing of the machine."""
     return generate_uid(None)
 

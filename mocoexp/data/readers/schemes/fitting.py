@@ -22,7 +22,7 @@ N_RUNS, RUN_LENGTH = 4, 128  # of the spokes that are compared
 HALF_WIDTH = 16  # and of each, the samples on either side of k = 0
 FEWEST_SPOKES, FEWEST_SAMPLES = 8, 8
 NEIGHBOURHOODS = (0.02, 0.15)  # radians
-GOOD_FIT, POOR_FIT = 0.2, 0.5
+GOOD_FIT, POOR_FIT = 0.3, 0.5
 CLEARLY_BETTER = 0.7
 
 
@@ -196,6 +196,9 @@ class Spokes:
         )
         edges = np.append(angles[order], angles[order[0]] + np.pi)
         place = (straight - mirrored).argmax()
+        # Spokes that turn twice as fast look just as smooth, but have no such end.
+        if straight[place] < 2 * mirrored[place] + 4 * np.median(straight):
+            return []
         return [replace(scheme, wrap=float(edges[place : place + 2].mean()))]
 
     def _starts_along_z(self, fit: Fit) -> bool:
