@@ -12,14 +12,23 @@ def delayed(trajectory: np.ndarray, delays: Sequence[float] | np.ndarray) -> np.
 
     Each component follows its own path, by cubic interpolation. A readout that starts at the
     centre of k-space waits there for its gradient; any other is already under way.
+    A symmetric (D, D) matrix gives the delays of gradient coils that are oblique to the axes; the
+    trajectory must then have one unit on all axes.
     """
+    if np.ndim(delays) == 2:
+        if not np.triu(delays, 1).any():
+            return delayed(trajectory, np.diagonal(delays))
+        # What stays fixed during a readout, such as a partition, is no part of its path.
+        fixed = trajectory[:, :1] * ~travels(trajectory)[:, None]
+        lags, coils = np.linalg.eigh(np.asarray(delays, trajectory.dtype))
+        return delayed((trajectory - fixed) @ coils, lags) @ coils.T + fixed
     late = trajectory.copy()
     n_samples = trajectory.shape[1]
     if n_samples < 4:
         return late
     waits = starts_at_centre(trajectory)
     for axis in np.flatnonzero(delays):
-        path, times = trajectory[..., axis], np.arange(n_samples) - delays[axis]
+        path, times = trajectory[..., axis], np.arange(n_samples) - delays[int(axis)]
         inside = times.clip(0, n_samples - 1)
         first = (inside.astype(int) - 1).clip(0, n_samples - 4)
         values = np.zeros_like(path)
@@ -34,9 +43,14 @@ def delayed(trajectory: np.ndarray, delays: Sequence[float] | np.ndarray) -> np.
 
 def starts_at_centre(trajectory: np.ndarray) -> np.ndarray:
     """(readouts,): whether the first sample is at 0 along every axis that the readout travels."""
-    travel = np.abs(trajectory[:, 1:4] - trajectory[:, :1]).max(1)
-    travels = np.abs(trajectory[:, [-1, trajectory.shape[1] // 2]] - trajectory[:, :1]).max(1) > 0
-    return np.linalg.norm(trajectory[:, 0] * travels, axis=-1) <= 0.02 * travel.max(1)
+    first_steps = np.abs(trajectory[:, 1:4] - trajectory[:, :1]).max((1, 2))
+    return np.linalg.norm(trajectory[:, 0] * travels(trajectory), axis=-1) <= 0.02 * first_steps
+
+
+def travels(trajectory: np.ndarray) -> np.ndarray:
+    """(readouts, D): whether a coordinate changes during a readout."""
+    stations = trajectory[:, [-1, trajectory.shape[1] // 2, trajectory.shape[1] // 3]]
+    return np.abs(stations - trajectory[:, :1]).max(1) > 1e-4
 
 
 def readout_directions(trajectory: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from torch import Tensor
 from mocoexp.data.geometry import Geometry
 from mocoexp.errors import InputError
 from mocoexp.operators.grids import scaled_matrix
-from mocoexp.operators.sense.coil_maps import CoilMaps
+from mocoexp.operators.sense.coil_maps import CoilMaps, inverse_length
 from mocoexp.operators.sense.plan import Sense, SensePlan
 from mocoexp.prepare.rows import chunks, read_rows
 
@@ -52,6 +52,8 @@ class Acquisition:
     belt, ecg_s, states: (readouts,) or None, as in `Scan`.
     notes, warnings: as in `Scan`, with those of the preparation.
     calibration: what the scanner was found to have got wrong, as figures by name.
+    corrections: the same in sentences, which are among the notes too.
+    changes_in_time: False if the centre of k-space shows a still object.
     """
 
     def __init__(
@@ -72,6 +74,8 @@ class Acquisition:
         self.notes: tuple[str, ...] = tuple(facts["notes"])
         self.warnings: tuple[str, ...] = tuple(facts.get("warnings", ()))
         self.calibration: dict[str, float] = facts.get("calibration", {})
+        self.corrections: tuple[str, ...] = tuple(facts.get("corrections", ()))
+        self.changes_in_time: bool = facts.get("changes_in_time", True)
         with np.load(folder / "signals.npz") as signals:
             self.fitted = torch.from_numpy(signals["fitted"])
             self.belt, self.ecg_s, self.states = (
@@ -91,6 +95,20 @@ class Acquisition:
         if facts["version"] != FORMAT_VERSION:
             raise InputError(f"{folder} was prepared by another version of mocoexp. Delete it.")
         return cls(folder, facts)
+
+    @property
+    def pictures(self) -> dict[str, np.ndarray]:
+        """What the calibration did: title to a grey (height, width) picture."""
+        if not (path := self.folder / "pictures.npz").exists():
+            return {}
+        with np.load(path) as file:
+            return dict(file)
+
+    @property
+    def noise_variance(self) -> float | None:
+        """Of one sample of this view, summed over the coils; it errs high. None if unknown."""
+        variance = self.facts.get("noise_variance")
+        return variance and variance * self._scale**2
 
     def at_resolution(self, fraction: float) -> Acquisition:
         """The scan on a grid `fraction` times as fine as the output's, at the same intensity."""
@@ -151,6 +169,10 @@ class Acquisition:
         time = (index.float().mean()[None] + 0.5) / self.readouts_per_frame
         return self._as_samples(parts, time)
 
+    def trajectory(self, readouts: slice) -> np.ndarray:
+        """(readouts, stored samples, D): their whole paths, whatever this view holds of them."""
+        return read_rows(self.folder / "trajectory.npy", readouts)
+
     def sense(self, samples: Samples) -> Sense:
         """The operator from images on `matrix` to these samples."""
         return self._plan(samples.trajectory)
@@ -169,6 +191,16 @@ class Acquisition:
 
     @torch.no_grad()
     def gridded(self, readout_weights: Tensor | None = None) -> Tensor:
+        """(*matrix): the image from `adjoint`, without the shading that whitening puts into it."""
+        image = self.adjoint(readout_weights)
+        if self.maps.unmixing is not None:
+            coils = (slice(coil, coil + 1) for coil in range(self.n_coils))
+            length = inverse_length(self.maps.unnormalised(self.matrix, c)[0] for c in coils)
+            image *= (length / self.maps.normaliser(self.matrix)).nan_to_num_().square_()
+        return image
+
+    @torch.no_grad()
+    def adjoint(self, readout_weights: Tensor | None = None) -> Tensor:
         """(*matrix): AᴴWy over all readouts, each weighted further by (readouts,) factors."""
         image = torch.zeros(self.matrix, dtype=torch.complex64, device=self.device)
         for samples in self.stream(readout_weights):
@@ -203,6 +235,12 @@ class Acquisition:
         used = is_used.nonzero()[:, 0].tolist() or [0]
         return slice(used[0], used[-1] + 1)
 
+    @property
+    def _scale(self) -> float:
+        # The operators divide by the root of the voxel count.
+        share = math.prod(self.matrix) / math.prod(self.geometry.matrix)
+        return math.sqrt(share) * self.facts["scale"]
+
     def _holds(self, trajectory: Tensor) -> Tensor:
         """Which samples this view keeps: on a coarser grid, a shrunken copy of the whole region."""
         slack = 1 + 1e-4
@@ -227,9 +265,7 @@ class Acquisition:
         holds = self._holds(trajectory)
         trajectory *= holds[..., None]
         weights *= holds
-        # The operators divide by the root of the voxel count.
-        scale = math.sqrt(math.prod(self.matrix) / math.prod(self.geometry.matrix))
-        scaled = torch.from_numpy(kspace).mul_((weights > 0)[:, None] * scale * self.facts["scale"])
+        scaled = torch.from_numpy(kspace).mul_((weights > 0)[:, None] * self._scale)
         return tuple(part.to(self.device) for part in (scaled, trajectory, weights))
 
     def _gather(self, index: Tensor, times: Tensor) -> Samples:

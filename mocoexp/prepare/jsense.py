@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from mocoexp.constraints import Count, Index, NonNegative, Positive, checked
 from mocoexp.errors import InputError
 from mocoexp.operators.sense.coil_maps import PERIOD, CoilMaps
 from mocoexp.operators.sense.map_fitting import coil_power, fit_series, map_error
@@ -26,16 +27,17 @@ DEFAULT_TERMS = {2: 16, 3: 12}
 SHORT_TERMS = 8
 
 
+@checked("prepare.jsense_options")
 def jsense(
     kspace: Tensor,
     trajectory: Tensor,
     weights: Tensor,
     matrix: Sequence[int],
-    calibration_width: int = 24,
-    n_terms: int | None = None,
-    smoothness: float = 2e-5,
-    iterations: int = 4,
-    tolerance: float = 0.01,
+    calibration_width: Count = 24,
+    n_terms: Count | None = None,
+    smoothness: Positive = 2e-5,
+    iterations: Index = 4,
+    tolerance: NonNegative = 0.01,
 ) -> CoilMaps:
     """Smooth maps that also take up the image's slow phase, so that it is left nearly real.
 
@@ -48,11 +50,6 @@ def jsense(
     """
     n_axes = len(matrix)
     n_terms = DEFAULT_TERMS[n_axes] if n_terms is None else n_terms
-    if min(calibration_width, n_terms) < 1 or min(iterations, tolerance) < 0 or smoothness <= 0:
-        raise InputError(
-            "JSENSE needs calibration_width, n_terms and smoothness above 0, "
-            "and iterations and tolerance of at least 0."
-        )
     if len(kspace) == 1:
         return CoilMaps.uniform(n_axes).to(kspace.device)
     widths = [min(calibration_width, int(n)) for n in matrix]
@@ -105,7 +102,7 @@ class _Fit:
         coil_images = _conjugate_gradients(centre.normal, centre.gridded, start, 3)
         power = coil_power(coil_images)
         self.image = combine_coils(coil_images)
-        self._penalty = smoothness * power.sum() * _roughness(series.terms)
+        self._penalty = smoothness * power.sum() * roughness(series.terms)
         gram = series.gram(power).to(torch.complex64)
         # The floor keeps the factorisation within single precision.
         gram.diagonal().add_(self._penalty.flatten() + 1e-5 * power.sum())
@@ -151,7 +148,7 @@ class _Fit:
         return torch.cholesky_solve(values.flatten(1).T, self._factor).T.reshape(values.shape)
 
 
-def _roughness(terms: Sequence[int]) -> Tensor:
+def roughness(terms: Sequence[int]) -> Tensor:
     """(*terms): each term's squared third derivative, in cycles per field of view."""
     squared = torch.zeros(())
     for n in terms:

@@ -31,3 +31,11 @@ def write_rows(path: Path, shape: Sequence[int], dtype: type, parts: Iterable[np
 def read_rows(path: Path, rows: np.ndarray | slice, *within: slice) -> np.ndarray:
     """A copy of some rows of a .npy file, cut further by `within`."""
     return copy_mapped(lambda: np.load(path, mmap_mode="r"), rows, *within)
+
+
+def overwrite_rows(path: Path, first: int, rows: np.ndarray) -> None:
+    """Replace consecutive rows of a .npy file that `write_rows` wrote."""
+    stored = np.load(path, mmap_mode="r")
+    with path.open("r+b") as file:
+        file.seek(stored.offset + first * stored.strides[0])
+        file.write(np.ascontiguousarray(rows, stored.dtype).data)

@@ -3,30 +3,27 @@
 from __future__ import annotations
 
 import math
-from numbers import Integral
+from typing import Annotated
 
 import numpy as np
 
+from mocoexp.constraints import Count, Positive, Range, checked
 from mocoexp.data.scan import Scan
 from mocoexp.errors import InputError
-from mocoexp.prepare.settings import require_number
 
 DEFAULT_FRAME_S = 0.5
 
 
+@checked("dataset")
 def choose_frames(
-    scan: Scan, frames: int | None, frame_s: float | None
+    scan: Scan, frames: Count | None, frame_s: Positive | None
 ) -> tuple[int, float | None, list[str]]:
     """The number of frames, the time between readouts if it is known, and what was assumed."""
     n_readouts, tr_s = scan.kspace.shape[1], scan.tr_s
-    if frames is not None:
-        require_number("dataset.frames", frames, 1, kind=Integral)
-        if frames > n_readouts:
-            raise InputError(
-                f"dataset.frames={frames} is more than the scan's {n_readouts} readouts. Lower it."
-            )
-    if frame_s is not None:
-        require_number("dataset.frame_s", frame_s, 1e-6)
+    if frames is not None and frames > n_readouts:
+        raise InputError(
+            f"dataset.frames={frames} is more than the scan's {n_readouts} readouts. Lower it."
+        )
     if scan.states is not None:
         n_states = int(scan.states.max()) + 1
         if frame_s is not None or frames not in (None, n_states):
@@ -63,12 +60,14 @@ def choose_frames(
     return _count_frames(n_readouts, DEFAULT_FRAME_S / tr_s), tr_s, [note]
 
 
-def choose_fitted(n_readouts: int, holdout: float, seed: int) -> np.ndarray:
+@checked("dataset")
+def choose_fitted(
+    n_readouts: int, holdout: Annotated[float, Range(0, 0.5)], seed: int
+) -> np.ndarray:
     """(readouts,) bool, False for one random readout in each of equally long stretches of time.
 
     The choice does not depend on the frames, so runs with different frame lengths share it.
     """
-    require_number("dataset.holdout", holdout, 0, 0.5)
     fitted = np.ones(n_readouts, bool)
     if holdout > 0:
         if n_readouts < 2:
@@ -77,6 +76,13 @@ def choose_fitted(n_readouts: int, holdout: float, seed: int) -> np.ndarray:
         edges = np.arange(n_held + 1) * n_readouts // n_held
         fitted[np.random.default_rng(seed % 2**63).integers(edges[:-1], edges[1:])] = False
     return fitted
+
+
+def other_half(fitted: np.ndarray, half: int, seed: int) -> np.ndarray:
+    """The fitted readouts that half 0 or 1 leaves out: one, at random, of each two in a row."""
+    readouts = np.flatnonzero(fitted)
+    draws = np.random.default_rng([seed % 2**63, 1]).integers(2, size=(len(readouts) + 1) // 2)
+    return readouts[(np.arange(len(readouts)) + draws.repeat(2)[: len(readouts)]) % 2 != half]
 
 
 def _count_frames(n_readouts: int, readouts_per_frame: float) -> int:

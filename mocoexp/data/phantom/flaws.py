@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 import numpy as np
-import pydantic
 import torch
-from pydantic import Field
 from torch import Tensor
 
+from mocoexp.constraints import Length, NonNegative, Range, Share, check_arguments, checked
 from mocoexp.data.gradient_delays import delayed, readout_directions
 from mocoexp.errors import InputError
 
@@ -19,29 +19,28 @@ SETTLING_S = 0.6
 # The arms' distance from the centre and their radius, in fields of view.
 ARM_OFFSET, ARM_RADIUS = 0.6, 0.025
 N_ARM_POINTS = 17
+Delay = Annotated[float, Range(-8, 8)]
 
 
-class Flaws(pydantic.BaseModel, extra="forbid", allow_inf_nan=False, frozen=True):
+@checked("dataset.flaws")
+@dataclass(frozen=True)
+class Flaws:
     """The sizes of the flaws; conf/dataset/phantom.yaml gives their units."""
 
-    delay: float | tuple[float, ...] = 0.0
-    eddy_rad: float = 0.0
-    drift_rad: float = 0.0
-    transient: float = Field(0.0, gt=-1)
-    spikes: float = Field(0.0, ge=0, le=1)
-    arms: float = Field(0.0, ge=0)
-    noise_correlation: float = Field(0.0, ge=0, lt=1)
-    phase_cycles: float = 0.0
+    delay: Delay | Annotated[Sequence[Delay], Length(2, 3)] = 0.0
+    eddy_rad: Annotated[float, Range(-10, 10)] = 0.0
+    drift_rad: Annotated[float, Range(-100, 100)] = 0.0
+    transient: Annotated[float, Range(above=-1)] = 0.0
+    spikes: Share = 0.0
+    arms: NonNegative = 0.0
+    noise_correlation: Annotated[float, Range(0, below=1)] = 0.0
+    phase_cycles: Annotated[float, Range(-1000, 1000)] = 0.0
 
     @classmethod
     def checked(cls, sizes: Mapping[str, Any] | None, n_axes: int) -> Flaws:
-        try:
-            flaws = cls(**(sizes or {}))
-        except pydantic.ValidationError as error:
-            first = error.errors()[0]
-            raise InputError(f"dataset.flaws.{first['loc'][0]}: {first['msg']}.") from None
-        if np.size(flaws.delay) not in (1, n_axes) or np.abs(flaws.delay).max() > 8:
-            raise InputError("dataset.flaws.delay takes up to 8 samples, once or for each axis.")
+        check_arguments(cls, sizes or {}, "dataset.flaws")
+        if np.size((flaws := cls(**(sizes or {}))).delay) not in (1, n_axes):
+            raise InputError(f"dataset.flaws.delay must be one number, or {n_axes} of them.")
         return flaws
 
     def played(self, trajectory: np.ndarray) -> np.ndarray:

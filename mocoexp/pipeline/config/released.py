@@ -23,7 +23,7 @@ from mocoexp.pipeline.config.settings import (
 # run.json says which of these its config.yaml follows; without the key, it is 1.
 CONFIG_VERSION = 2
 # The gained keys whose default in the code is not what version 1 did.
-PREPARE_AS_RELEASED: dict[str, Any] = {}
+PREPARE_AS_RELEASED: dict[str, Any] = {"calibrate": False}
 STAGES_AS_RELEASED: dict[str, dict[str, Any]] = {}
 # No change of defaults explains a difference in these.
 FIXED_KEYS = ("dataset.", "method.name")

@@ -230,7 +230,7 @@ class Job:
         truth, device = read_truth(self.entries["prepare"].folder), self.processes.device
         metrics, findings = score(result, data, truth, self.settings, folder.path, device)
         journal.add_findings(findings)
-        warnings = gather_warnings(result, data, [folder.checkpoints])
+        warnings = gather_warnings(result, data, [folder.checkpoints], metrics)
         folder.write_json("metrics.json", metrics := metrics | costs())
         folder.update(status="finished", warnings=warnings, scoring=self.scoring)
         return metrics

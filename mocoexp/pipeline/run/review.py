@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from mocoexp.analysis.trust.fields import folding_warnings, wobble_warnings
+from mocoexp.analysis.trust.residuals import residual_warnings
 from mocoexp.models.result import Result
 from mocoexp.pipeline.run.fitting import WARNINGS
 from mocoexp.prepare.acquisition import Acquisition
 
 
-def gather_warnings(result: Result, data: Acquisition, stage_folders: Iterable[Path]) -> list[str]:
-    """Those of the scan, then those of each stage. Each stands once."""
+def gather_warnings(
+    result: Result, data: Acquisition, stage_folders: Iterable[Path], metrics: Mapping[str, float]
+) -> list[str]:
+    """Those of the scan, of each stage and of the result. Each stands once."""
     sentences = list(data.warnings)
     for folder in stage_folders:
         sentences += json.loads((folder / WARNINGS).read_text())
+    sentences += wobble_warnings(result.movie, data) + residual_warnings(result.movie, data)
+    sentences += folding_warnings(result.movie, metrics.get("min_jacobian", 1.0))
     return list(dict.fromkeys(sentences))

@@ -1,0 +1,1 @@
+"""Signs in a finished result that it should not be trusted."""

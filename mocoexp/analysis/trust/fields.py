@@ -1,0 +1,110 @@
+"""Fields that no body could have made."""
+
+from __future__ import annotations
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+import torch
+
+from mocoexp.data.gradient_delays import readout_directions
+from mocoexp.models.movie import Movie
+from mocoexp.operators.grids import resize_fourier, resize_linear
+from mocoexp.operators.warping.fields import jacobian_determinant
+from mocoexp.prepare.acquisition import Acquisition
+
+SIDE, MOST_FIELD_SIDE = 8, 96
+MOST_STEPS, LEAST_STEPS = 200, 30
+LEAST_SHARE, LEAST_VOXELS = 0.35, 0.15
+FASTEST_BREATH_HZ = 0.6
+
+
+@torch.no_grad()
+def folding_warnings(movie: Movie, least_anywhere: float) -> list[str]:
+    """least_anywhere: the least Jacobian determinant, air included. Folds in air do no harm."""
+    if movie.motion is None or least_anywhere > 0:
+        return []
+    grid, least = [min(n, MOST_FIELD_SIDE) for n in movie.matrix], 1.0
+    for frame in range(movie.n_frames):
+        time = movie.times_of(frame)[movie.steps_per_frame // 2, None]
+        determinants = jacobian_determinant(resize_linear(movie.motion(time), grid))[0]
+        if determinants.min() < min(least, 0):
+            level = resize_fourier(movie(time), grid)[0].abs()
+            least = min(least, float(determinants[level >= 0.1 * level.max()].min()))
+    if least > 0:
+        return []
+    return [
+        f"The fields fold: their least Jacobian determinant in the body is {least:.2f}, so tissue "
+        "is turned inside out there. They are likely explaining a change of intensity, or noise. "
+        "Raise regulariser.field.weight, or the registration's smoothing, or use method=moco_joint."
+    ]
+
+
+def wobble_warnings(movie: Movie, data: Acquisition) -> list[str]:
+    share, voxels = wobble(movie, data)
+    if share < LEAST_SHARE or voxels < LEAST_VOXELS:
+        return []
+    return [
+        f"The motion follows the readouts' direction, and not time: {share:.0%} of its quick part "
+        "keeps step with them. The fit is likely taking a wrong trajectory for motion. Turn "
+        "prepare.calibrate on, give measured prepare.delays, or check dataset.trajectory."
+    ]
+
+
+@torch.no_grad()
+def wobble(movie: Movie, data: Acquisition) -> tuple[float, float]:
+    """What the readouts' direction explains of the quick motion: a share, and a size in voxels.
+
+    It is the larger of that from step to step and that from frame to frame.
+    """
+    n_steps, matrix = movie.steps_per_frame, data.geometry.matrix
+    n_frames = min(data.n_frames, MOST_STEPS // n_steps)
+    if movie.motion is None or data.states is not None or n_frames * n_steps < LEAST_STEPS:
+        return 0.0, 0.0
+    times, grid = (torch.arange(n_frames * n_steps) + 0.5) / n_steps, [SIDE] * len(matrix)
+    level = resize_fourier(movie(times[-1:]), grid)[0].abs()
+    fields = torch.cat([resize_linear(movie.motion(part), grid) for part in times.split(8)])
+    moves = (fields[:, :, level >= 0.3 * level.max()] * torch.tensor(matrix)[:, None]).numpy()
+    harmonics, frame_s = _direction_harmonics(data, n_frames, n_steps), data.geometry.frame_s
+    by_frame = (x.reshape(n_frames, n_steps, *x.shape[1:]).mean(1) for x in (moves, harmonics))
+    # The fit may also tell the readouts of a frame apart by their place in it.
+    places = np.tile(np.eye(n_steps)[:, 1:] - 1 / n_steps, (n_frames, 1))
+    return max(
+        _explained(moves, np.hstack([harmonics, places]), frame_s and frame_s / n_steps),
+        _explained(next(by_frame), next(by_frame), frame_s),
+    )
+
+
+def _explained(
+    moves: np.ndarray, harmonics: np.ndarray, step_s: float | None
+) -> tuple[float, float]:
+    """moves: (steps, D, points). harmonics: (steps, terms)."""
+    if step_s:
+        # Regular breathing may keep step with the angles by chance.
+        powers = np.abs(np.fft.rfft(harmonics, axis=0)) ** 2
+        is_quick = np.fft.rfftfreq(len(harmonics), step_s) > FASTEST_BREATH_HZ
+        harmonics = harmonics[:, powers[is_quick].sum(0) > 0.5 * powers.sum(0)]
+    changes, design = (np.diff(x, 2, axis=0) for x in (moves.reshape(len(moves), -1), harmonics))
+    # A bulk move must not outweigh all the other steps.
+    sizes = np.linalg.norm(changes, axis=1, keepdims=True)
+    changes = changes * np.minimum(1, 2 * np.percentile(sizes, 75) / sizes.clip(1e-12))
+    total = float(np.square(changes).sum())
+    if not (total and design.size and len(design) >= max(LEAST_STEPS - 2, 3 * design.shape[1])):
+        return 0.0, 0.0
+    solution, _, rank, _ = np.linalg.lstsq(design, changes, rcond=1e-3)
+    by_chance = rank / len(changes)
+    share = max(0, (np.square(design @ solution).sum() / total - by_chance) / (1 - by_chance))
+    # A second difference is up to four times the move itself.
+    return float(share), float(np.sqrt(share * total / (len(changes) * moves.shape[2])) / 4)
+
+
+def _direction_harmonics(data: Acquisition, n_frames: int, n_steps: int) -> np.ndarray:
+    """(steps, terms): products of a direction's components, as centred means over each step."""
+    starts = np.arange(n_frames * n_steps + 1) * data.readouts_per_frame // n_steps
+    directions = readout_directions(data.trajectory(slice(0, int(starts[-1]))))
+    # A unit vector's products of degree 2 and 3 span those of degree 0 and 1 too.
+    axes = range(directions.shape[1])
+    choices = [*combinations_with_replacement(axes, 2), *combinations_with_replacement(axes, 3)]
+    terms = np.stack([directions[:, choice].prod(1) for choice in choices], 1)
+    means = np.add.reduceat(terms, starts[:-1]) / np.diff(starts).clip(1)[:, None]
+    return means - means.mean(0)

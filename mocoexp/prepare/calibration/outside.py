@@ -1,0 +1,184 @@
+"""Signal from outside the field of view, such as the arms', fitted so that it can be taken away.
+
+Each coil's still image is fitted on a grid that holds both the field of view and what lies beside
+it. Unlike a change of coil basis, taking the outer part away costs no coil, and so no noise.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from mocoexp.operators.grids import positions
+from mocoexp.operators.sense.nufft import Nufft
+from mocoexp.operators.sense.toeplitz import Toeplitz
+from mocoexp.operators.solvers import conjugate_gradient
+from mocoexp.prepare.calibration.transient import Transient
+from mocoexp.prepare.kspace_files import KspaceFiles
+
+SURVEY_REACH = 12  # cycles per field of view
+BLUR = 0.06  # of the survey, in fields of view
+LEAST_BRIGHTNESS = 0.15  # of bright tissue within the field of view
+LEAST_GAIN = 0.1  # of the error on readouts that the fit has not seen
+MOST_VOXELS = 2**19  # within the field of view; finer detail of the outer signal stays
+ITERATIONS = (8, 10, 14)
+
+
+@dataclass(frozen=True)
+class OutsideSignal:
+    """images: (C, *grid), zero within the field of view, on a grid `span` (D,) fields of view wide.
+
+    share: of the energy in the centre of k-space. transient: its own approach to the steady state.
+    """
+
+    images: Tensor
+    span: Tensor
+    share: float
+    transient: Transient
+
+    def kspace(self, rows: slice, trajectory: np.ndarray) -> np.ndarray:
+        """(readouts, C, samples) for a run of readouts, with their (readouts, samples, D) path."""
+        points = torch.from_numpy(trajectory).flatten(0, 1) * self.span
+        is_held = (points.abs() <= torch.tensor(self.images.shape[1:]) / 2).all(1)
+        signal = torch.zeros(len(self.images), len(points), dtype=torch.complex64)
+        signal[:, is_held] = Nufft(points[is_held], self.images.shape[1:]).forward(self.images)
+        gains = self.transient.gain(np.arange(rows.start, rows.stop)).astype(np.float32)
+        return (
+            signal.unflatten(1, trajectory.shape[:2]).transpose(0, 1).numpy() * gains[:, None, None]
+        )
+
+
+def find_outside_signal(
+    files: KspaceFiles,
+    trajectory: np.ndarray,
+    weights: np.ndarray,
+    matrix: Sequence[int],
+    widest: np.ndarray,
+    transient: Transient,
+) -> tuple[OutsideSignal, Transient] | None:
+    """The outer signal, and the transient of the rest; None if taking it away would not help.
+
+    widest: (D,) how many fields of view the sampling tells apart. transient: of all the signal.
+    """
+    if widest.max() < 1 + 4 * BLUR:
+        return None
+    reach = np.minimum(SURVEY_REACH, np.array(matrix) / 2)
+    coarse = _Problem(files, trajectory, weights, transient, reach, np.where(widest > 1, 2.0, 1.0))
+    if (region := _bright_outside(coarse, widest)) is None:
+        return None
+    farthest = coarse.places.abs()[:, region].amax(1).numpy()
+    span = np.where(farthest > 0.5, 2.3 * farthest, 1)
+    if not _helps(
+        _Problem(files, trajectory, weights, transient, reach, span), region, coarse.span
+    ):
+        return None
+
+    reach = np.array(matrix) / 2 * min(1, (MOST_VOXELS / math.prod(matrix)) ** (1 / len(matrix)))
+    fine = _Problem(files, trajectory, weights, transient, reach, span)
+    outer = fine.resampled(region, coarse.span) & ~fine.is_inside
+    images = fine.solve(outer | fine.is_inside, fine.weights, ITERATIONS)
+    parts = [fine.nufft.forward(images * mask) for mask in (fine.is_inside, outer)]
+    inner_transient, outer_transient = fine.transients(parts)
+    share = float(parts[1].abs().square().sum() / fine.kspace.abs().square().sum())
+    return OutsideSignal(
+        images * outer * fine.unit, fine.span, share, outer_transient
+    ), inner_transient
+
+
+class _Problem:
+    """Coil images on a grid about `span` fields of view wide, from the k-space within `reach`."""
+
+    def __init__(
+        self,
+        files: KspaceFiles,
+        trajectory: np.ndarray,
+        weights: np.ndarray,
+        transient: Transient,
+        reach: np.ndarray,
+        span: np.ndarray,
+    ) -> None:
+        is_used, kspace, _ = files.within(trajectory, weights, reach + 1e-3)
+        self.readouts, self.transient, self.reach = np.nonzero(is_used)[0], transient, reach
+        self.unit = float(np.abs(kspace).max()) or 1.0
+        self.kspace, self.points = (
+            torch.from_numpy(kspace / self.unit),
+            torch.from_numpy(trajectory[is_used]),
+        )
+        settled = weights[is_used] * transient.has_settled(self.readouts)
+        self.weights = torch.from_numpy(settled / settled.mean())
+        grid = [2 * math.ceil(size) for size in reach * span]
+        self.span = torch.tensor(grid) / torch.from_numpy(2 * reach).float()
+        self.nufft = Nufft(self.points * self.span, grid)
+        self.places = positions(grid) * self.span.view(-1, *[1] * len(grid))
+        widened = self.places[torch.from_numpy(span > 1)] + 1e-4
+        self.is_inside = ((widened >= -0.5) & (widened < 0.5)).all(0)
+
+    def solve(self, support: Tensor, weights: Tensor, iterations: Sequence[int]) -> Tensor:
+        """Each round expects signal where the last found it, which settles what gaps leave open."""
+        images = self.kspace.new_zeros(len(self.kspace), *support.shape)
+        normal = Toeplitz(self.points * self.span, weights, support.shape)
+        spread = support.float()
+        for count in iterations:
+            leftover = self.kspace - self.nufft.forward(images) if images.any() else self.kspace
+            images += spread * conjugate_gradient(
+                partial(normal, maps=spread[None].to(torch.complex64)),
+                spread * self.nufft.adjoint(weights * leftover),
+                iterations=count,
+            )
+            level = images.abs().square().sum(0).sqrt().numpy()
+            level = ndimage.gaussian_filter(level, 1.0)
+            spread = support * torch.from_numpy(level / (level.max() or 1)) ** 0.5
+        return images
+
+    def resampled(self, region: Tensor, span: Tensor) -> Tensor:
+        """A mask on a grid `span` wide, at this grid's voxels."""
+        sizes = torch.tensor(region.shape)
+        index = (self.places.movedim(0, -1) / span * sizes + sizes // 2).round().long()
+        return region[index.clamp(min=0).minimum(sizes - 1).unbind(-1)]
+
+    def transients(self, parts: Sequence[Tensor]) -> list[Transient]:
+        """Of the parts' k-space, each (C, M). Fat beside the body settles sooner than the body."""
+        if not self.transient.excess:
+            return [self.transient] * len(parts)
+        constant = self.transient.time_constant
+        decay = torch.from_numpy(np.exp(-self.readouts / constant)).float()
+        early = decay > 1e-3
+        design = torch.stack([torch.view_as_real((x * decay)[:, early]).flatten() for x in parts])
+        extra = torch.view_as_real((self.kspace - sum(parts))[:, early]).flatten()
+        excess = np.linalg.lstsq(design.T.double().numpy(), extra.double().numpy(), rcond=None)[0]
+        return [Transient(max(float(value), 0), constant) for value in excess]
+
+
+def _bright_outside(survey: _Problem, widest: np.ndarray) -> Tensor | None:
+    """A mask of the bright things beyond the field of view, with room around them."""
+    radii = (survey.points / torch.from_numpy(survey.reach).float()).norm(dim=1).clamp(max=1)
+    tapered = survey.weights * torch.cos(torch.pi / 2 * radii) ** 2
+    level = survey.nufft.adjoint(survey.kspace * tapered).abs().square().sum(0).sqrt()
+    bright = float(torch.quantile(level[survey.is_inside], 0.95))
+    distance = survey.places.abs()
+    is_resolved = (distance.movedim(0, -1) <= torch.from_numpy(widest / 2).float()).all(-1)
+    is_beyond = is_resolved & (distance.amax(0) > 0.5 + BLUR)
+    # The streaks of something very bright are brighter than tissue.
+    least = max(LEAST_BRIGHTNESS * bright, 0.05 * float((level * is_beyond).max()))
+    if not (seeds := is_beyond & (level > least)).any():
+        return None
+    grown = ndimage.binary_dilation(seeds.numpy(), iterations=round(2 * BLUR * SURVEY_REACH) + 1)
+    return torch.from_numpy(grown) & is_resolved
+
+
+def _helps(problem: _Problem, region: Tensor, span: Tensor) -> bool:
+    """Whether signal in the region predicts a fifth of the readouts better from the others."""
+    draws = np.random.default_rng(0).random(problem.readouts.max() + 1)[problem.readouts]
+    is_tested, errors = torch.from_numpy(draws < 0.2), []
+    for support in (problem.is_inside, problem.is_inside | problem.resampled(region, span)):
+        images = problem.solve(support, problem.weights * ~is_tested, [12])
+        leftover = problem.kspace - problem.nufft.forward(images)
+        errors.append(float((leftover.abs().square() * problem.weights * is_tested).sum()))
+    return errors[1] < (1 - LEAST_GAIN) * errors[0]
