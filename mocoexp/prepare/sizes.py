@@ -70,7 +70,7 @@ class Sizes:
 
     def network_bytes(self) -> float:
         """The normal equations of one state, and the images that pass through a network."""
-        n_images = 5 + 2.5 * (self.n_phases - 1)
+        n_images = 7 + 2 * (self.n_phases - 1)
         located = self.located_bytes(self.matrix) / self.n_states
         return self.data_bytes(self.matrix) + located + n_images * image_bytes(self.matrix)
 

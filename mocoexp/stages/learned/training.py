@@ -124,6 +124,8 @@ class TrainingStage(Stage):
             n_voxels = math.prod(min(n, n // count + 2 * network.layers) for n, count in sides)
         # The backward pass holds three more layers of features at a time.
         features = 4 * (n_hidden + 3) * network.width * n_voxels
+        # They are never held together with SENSE's grid.
+        features = max(features - 4 * image_bytes(view), 0)
         return sizes.network_bytes() + n_images * image_bytes(view) + features
 
     def configure_optimizers(self) -> Any:
