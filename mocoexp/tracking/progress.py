@@ -83,8 +83,9 @@ class Progress(pl.Callback):
             # The first step may compile kernels, so it says nothing about the others.
             self._warm = now
             return
-        # A short first stage speaks at its end, so that every run states its expected time.
-        is_silent = self.forecast.stated_s is None and step == self._n_steps
+        # A short stage tells little of the others, unless it is the run's last chance to speak.
+        is_last = step == self._n_steps and self.name == list(self.forecast.work)[-1]
+        is_silent = is_last and self.forecast.stated_s is None
         if now < self._due and not is_silent:
             return
         step_s = (now - self._warm) / (step - self._first_step - 1)

@@ -26,7 +26,7 @@ RESERVED_TRAINER_KEYS = ("callbacks", "logger", "max_epochs", "num_nodes", "plug
 FITTING = Path(__file__).with_name("fitting.py")
 USUAL_STATES = 6
 # An image of any size costs at least as much as this many voxels do.
-OVERHEAD_VOXELS = 5000
+OVERHEAD_VOXELS = 60000
 
 
 def plan_steps(settings: Settings) -> list[PlannedStage]:

@@ -11,7 +11,7 @@ from PIL import Image
 import mocoexp
 from mocoexp import DivergedError, InputError
 from mocoexp.pipeline.cache import code_digest
-from mocoexp.tracking import journal
+from mocoexp.tracking import journal, progress
 
 
 def record(folder):
@@ -111,6 +111,7 @@ def test_a_change_to_the_scoring_code_scores_again_and_fits_nothing(run_toy, mon
 
 def test_a_long_run_states_its_time_and_shows_a_movie_early(run_toy, tmp_path, monkeypatch):
     monkeypatch.setattr(journal, "LONG_RUN_S", 0)
+    monkeypatch.setattr(progress, "FIRST_LINE_S", 0)
     with pytest.raises(DivergedError):
         run_toy("monitor.pictures=true", "stage.polish.fate=diverge", folder=tmp_path / "out")
     assert np.ptp(Image.open(tmp_path / "out" / "preview.gif").convert("L")) > 100
