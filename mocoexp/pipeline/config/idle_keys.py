@@ -48,6 +48,7 @@ class UsedKeys:
             keys = flatten(settings["stage"][name], f"stage.{name}.")
             self.used |= {key for key in keys if self._reason_to_ignore(key) is None}
         self.links = {key: value for key, value in self.leaves.items() if "${" in str(value)}
+        self.links.pop("hydra.help.template", None)  # It names groups, and uses none.
         pending = set(self.used)
         while pending:
             pending |= (found := self._sources(pending.pop()) - self.used)
