@@ -56,3 +56,14 @@ def test_a_slip_changes_nothing(run, command, override, words):
     before = (run / "run.json").read_text()
     status, said = command("measure", run, override)
     assert status != 0 and words in said and (run / "run.json").read_text() == before
+
+
+def test_halves_foretell_an_error_that_is_all_noise(run_tiny, command):
+    still = ["dataset.breathing_mm=0", "dataset.noise=0.3", "dataset.tr_s=0.02", "dataset.frames=1"]
+    asked = run_tiny("method=gridding", *still, "analysis.halves=true")
+    assert asked.metrics["true_over_halves_image"] == pytest.approx(1, abs=0.35)
+    later = run_tiny("method=gridding", *still).folder
+    assert command("measure", later, "analysis.halves=true")[0] == 0
+    found = Findings.open(later / "analysis.h5")
+    assert found.metrics["true_over_halves_image"] == asked.metrics["true_over_halves_image"]
+    assert "%" in found.units["Error bars of the images"]

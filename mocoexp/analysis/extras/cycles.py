@@ -83,7 +83,8 @@ def mean_cycle(
         images[phase] = resize_fourier(mean, geometry.matrix, geometry.reach)
     phase_s = geometry.frame_s and float(geometry.frame_s * length / n_phases)
     frames = Movie(n_phases, StateImages(images, torch.arange(n_phases))).requires_grad_(False)
-    caption = f"The mean of {is_usual.sum()} {cycle}s, timed by {timing.source}."
+    n_cycles = int(is_usual.sum())
+    caption = f"The mean of {n_cycles} {cycle}{'s' * (n_cycles > 1)}, timed by {timing.source}."
     if depth is not None:
         caption += " It shows the body where the breath rests longest."
     if cycle == "heartbeat" and "beat" not in traces and movie.schedule is None:

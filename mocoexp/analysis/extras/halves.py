@@ -25,7 +25,8 @@ from mocoexp.operators.warping.warp import warp, warp_adjoint
 MOST_FRAMES = 64
 CAPTION = (
     "Half the root-mean-square difference of fits to two halves of the readouts. It leaves out "
-    "what both get wrong alike, so the true error is larger."
+    "what both get wrong alike, so expect the true error to be about twice as large, and more "
+    "where the method cannot express the motion."
 )
 
 
@@ -59,7 +60,12 @@ def measure_halves(book: Notebook, movies: Sequence[Movie], frame: int) -> None:
 def _image_difference(halves: Sequence[MovieFrames], frames: list[int]) -> np.ndarray:
     first, second = halves
     squares = sum((first.magnitude(t) - second.magnitude(t)) ** 2 for t in frames)
-    return np.sqrt(squares / len(frames))
+    return _local_root(squares / len(frames))
+
+
+def _local_root(squares: np.ndarray) -> np.ndarray:
+    """A template's noise is the same in every frame, so one voxel alone says little of its size."""
+    return np.sqrt(ndimage.gaussian_filter(squares, 1))
 
 
 def _field_difference(
@@ -94,7 +100,7 @@ def _true_image_error(series: MovieFrames, truth: np.ndarray, frames: list[int])
         seen, known = series.magnitude(frame).astype(float), truth[frame].astype(float)
         own, both, true = own + seen**2, both + seen * known, true + known**2
     gain = both.sum() / (true.sum() or 1)
-    return np.sqrt((own - 2 * gain * both + gain**2 * true).clip(0) / len(frames))
+    return _local_root((own - 2 * gain * both + gain**2 * true).clip(0) / len(frames))
 
 
 def _true_track_error(series: MovieFrames, tracks: np.ndarray, frames: list[int]) -> np.ndarray:
@@ -121,7 +127,7 @@ def _show(
     found.pictures[title] = views.montage(error, geometry)
     found.scales[title] = (0.0, float(f"{np.percentile(error[body], 99):.1g}") or 1.0)
     found.units[title], found.captions[title] = unit, CAPTION
-    found.backdrops[title] = np.stack([views.montage(v, geometry) for v in (image, 0.85 * body)])
+    found.backdrops[title] = np.stack([views.montage(v, geometry) for v in (image, 1.0 * body)])
     if book.folder is not None:
         write_volume(book.folder / f"error_of_{what}.nii.gz", geometry, error)
 

@@ -10,7 +10,16 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from mocoexp.constraints import Count, Index, Length, NonNegative, Positive, Range, checked
+from mocoexp.constraints import (
+    ArgumentsOf,
+    Count,
+    Index,
+    Length,
+    NonNegative,
+    Positive,
+    Range,
+    checked,
+)
 from mocoexp.data.phantom.acquiring import (
     DEFAULT_FRAME_S,
     SIMULATION_FINENESS,
@@ -54,7 +63,7 @@ def make_phantom(
     uptake: bool = False,
     weighting: Literal["ute", "bright_blood", "dark_blood"] = "ute",
     step_s: Seconds | None = None,
-    flaws: Mapping[str, Any] | None = None,
+    flaws: Annotated[Mapping[str, Any], ArgumentsOf(Flaws)] | None = None,
     ventilated: bool = False,
     defect_mm: NonNegative = 0.0,
     belt: bool = False,

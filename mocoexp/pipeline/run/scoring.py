@@ -51,7 +51,8 @@ def score(
         folder=folder / MEASUREMENTS,
         **settings["analysis"],
     )
-    findings.pictures |= getattr(data, "pictures", {})
+    findings.pictures |= data.pictures
+    findings.notes += data.corrections
     findings.save(folder / "analysis.h5")
     metrics |= findings.metrics
     return {name: float(x) for name, x in metrics.items() if math.isfinite(x)}, findings
