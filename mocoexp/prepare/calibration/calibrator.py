@@ -145,7 +145,7 @@ class Calibrator:
         survey = self._survey(trajectory, matrix)
         found = mended_maps(maps, survey.coil_images)
         # Aliases and streaks mimic a dark spot, but maps that follow them fit the data worse.
-        if not found or survey.residual(found.maps) > 0.9 * survey.residual(maps):
+        if not found or survey.residual(found.maps) > 1.02 * survey.residual(maps):
             return maps
         self._compare("Coil maps: gridded", survey.picture(maps), survey.picture(found.maps))
         self.figures |= {"maps_kept_before": found.kept_before, "maps_kept": found.kept}

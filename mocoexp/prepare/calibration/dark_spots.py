@@ -18,7 +18,7 @@ from mocoexp.prepare.jsense import DEFAULT_TERMS, roughness
 
 N_PATCHES = {2: 24, 3: 12}  # along an axis
 BRIGHT = 0.2  # of bright tissue's level
-LEAST_KEPT = 0.9
+LEAST_KEPT = 0.85
 SMOOTHNESS = 1e-6
 
 
@@ -53,13 +53,17 @@ class _Patches:
         # Noise and streaks have no single strongest combination.
         is_clean = powers[:, -1] > 0.8 * powers.sum(1)
         self.power = powers[:, -1].reshape(self.grid)
-        bright = torch.quantile(self.power, 0.95)
-        self.is_tissue = is_clean.reshape(self.grid) & (self.power > BRIGHT**2 * bright)
+        self.least_level = BRIGHT * torch.quantile(self.power, 0.95).sqrt()
+        self.is_tissue = is_clean.reshape(self.grid) & (self.power > self.least_level**2)
 
     def least_kept(self, maps: CoilMaps) -> float:
-        combined = (maps.dense(self.images.shape[1:]).conj() * self.images).sum(0, keepdim=True)
-        kept = self._pooled(combined * combined.conj())[0].real / self.power
-        return float(kept[self.is_tissue].min().sqrt()) if self.is_tissue.any() else 1.0
+        """The least share of a bright voxel's signal, by the strongest combination near it."""
+        nearest = torch.meshgrid(*[window.argmax(0) for window in self._windows], indexing="ij")
+        vectors = self.vectors[(slice(None), *nearest)]
+        is_bright = (vectors.conj() * self.images).sum(0).abs() > self.least_level
+        kept = (maps.dense(self.images.shape[1:]).conj() * vectors).sum(0).abs()
+        kept = kept[is_bright & self.is_tissue[nearest]]
+        return float(kept.min()) if len(kept) else 1.0
 
     def fit_maps(self) -> CoilMaps:
         """A smooth series through the patches' vectors, each of which may take any phase."""

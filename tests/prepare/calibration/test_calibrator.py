@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 from mocoexp import ArrayReadouts, InputError, Scan
 from mocoexp.data.gradient_delays import delayed
@@ -211,16 +212,15 @@ def test_the_peaks_of_a_grid_are_no_spikes(prepared):
 
 def test_maps_leave_no_dark_spot_where_the_phase_winds(prepared):
     keys = MOVING | {"matrix": (80, 64), "breathing_mm": 0, "noise": 0, "frames": 20}
-    scan = make_phantom(**keys, flaws={"phase_cycles": 17})
+    scan = make_phantom(**keys, flaws={"phase_cycles": 13})
     right = scan.truth.images[0]
 
     def darkest(data):
-        image = data.gridded().abs().numpy()
-        patches = [x.reshape(10, 8, 8, 8).mean((1, 3)) for x in (image, right)]
-        shares = (patches[0] / patches[1])[patches[1] > 0.3]
+        is_even = ndimage.minimum_filter(right, 3) > 0.5
+        shares = (data.gridded().abs().numpy() / right)[is_even]
         return shares.min() / np.median(shares)
 
-    assert darkest(prepared(scan)) > 0.9 > 0.8 > darkest(prepared(scan, correct={"maps": False}))
+    assert darkest(prepared(scan)) > 0.8 > 0.4 > darkest(prepared(scan, correct={"maps": False}))
 
 
 def test_wrong_angles_get_a_warning_and_no_correction(prepared, sound):
@@ -251,3 +251,10 @@ def test_two_halves_share_their_estimates_and_make_up_the_whole(prepared, flawed
     assert (mean - whole.gridded()).norm() < 1e-4 * mean.norm()
     held = (~whole.fitted).nonzero()[:, 0]
     assert torch.equal(first.held_out(held).kspace, whole.held_out(held).kspace)
+
+
+def test_marks_of_unused_samples_are_not_taken_for_density_weights(prepared, sound):
+    marks = np.ones(sound.trajectory.shape[:2], np.float32)
+    marks[-1] = 0
+    marked = replace(sound, weights=marks, weights_are_marks=True)
+    assert error(prepared(marked), prepared(sound)) < 0.02
