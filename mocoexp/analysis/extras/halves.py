@@ -60,7 +60,7 @@ def measure_halves(book: Notebook, movies: Sequence[Movie], frame: int) -> None:
 def _image_difference(halves: Sequence[MovieFrames], frames: list[int]) -> np.ndarray:
     first, second = halves
     squares = sum((first.magnitude(t) - second.magnitude(t)) ** 2 for t in frames)
-    return _local_root(squares / len(frames))
+    return _local_root(np.divide(squares, len(frames)))
 
 
 def _local_root(squares: np.ndarray) -> np.ndarray:
