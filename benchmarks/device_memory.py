@@ -46,7 +46,7 @@ from mocoexp.stages.images import ImagesStage
 from tests.mock_device import DEVICE, AnyDevice, mock_device
 
 PAPER = {"matrix": (400, 250, 400), "n_coils": 20, "n_frames": 500, "n_samples": 500 * 180 * 650}
-MATRIX, READOUTS, SAMPLES = (48, 32, 48), 9, 24
+MATRIX, SAMPLES = (48, 32, 48), 24
 SHRINK = math.prod(PAPER["matrix"]) / math.prod(MATRIX)
 N_STEPS = 2
 
@@ -102,13 +102,14 @@ def main() -> None:
     parser.add_argument("methods", nargs="*", default=every)
     parser.add_argument("--coils", type=int, default=4)
     parser.add_argument("--frames", type=int, default=8)
+    parser.add_argument("--readouts", type=int, default=9, help="a frame; 9 is as in the papers")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     register_models()
     torch.manual_seed(0)
     with tempfile.TemporaryDirectory() as folder:
-        scan = ball_scan(MATRIX, options.coils, options.frames, READOUTS, SAMPLES)
+        scan = ball_scan(MATRIX, options.coils, options.frames, options.readouts, SAMPLES)
         data = prepare(scan, folder, memory_gb=1 / SHRINK, jsense_options=FULL_SERIES)
         plans = {}
         for method in options.methods:
