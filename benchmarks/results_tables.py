@@ -30,7 +30,7 @@ SCORES = {
     "fit_seconds": 0,
     "peak_memory_gb": 1,
 }
-MEASURES = {key: 3 if key.endswith("_mm") else 1 for key in PAPERS_MEASURES}
+MEASURES = {key: 3 if key.endswith("_mm") else 1 for key in PAPERS_MEASURES} | {"flicker": 3}
 WEIGHT, SHARES = "regulariser.image.weight", "stage.images.block_shares"
 
 

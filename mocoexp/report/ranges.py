@@ -24,12 +24,11 @@ def ends_of(best: Run, trials: Sequence[Run], keys: Iterable[str]) -> dict[str, 
     return ends
 
 
-def untuned(method: str, findings: Sequence[str]) -> str:
+def untuned(
+    method: str, findings: Sequence[str], cure: str = "Extend the range at that end."
+) -> str:
     """The sentence for a method, from phrases such as `the lowest KEY that was tried`."""
-    return (
-        f"{method} may not be tuned: it does best with {', and '.join(findings)}. "
-        "Extend the range at that end."
-    )
+    return f"{method} may not be tuned: it does best with {', and '.join(findings)}. {cure}"
 
 
 def _size(value: Any) -> float | None:

@@ -202,7 +202,8 @@ class Tuning:
             for (key, end), count in counts.items()
             if 2 * count > len(tuned.picks)
         ]
-        return untuned(tuned.method, findings) if findings else ""
+        cure = f"Raise search.n_trials, or extend search.ranges.{tuned.method} at that end."
+        return untuned(tuned.method, findings, cure) if findings else ""
 
 
 def _stops_on_both_halves(run: Run) -> bool:

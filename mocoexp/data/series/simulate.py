@@ -13,7 +13,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mocoexp.constraints import Count, Index, Length, NonNegative, Positive, Range, checked
+from mocoexp.constraints import (
+    ArgumentsOf,
+    Count,
+    Index,
+    Length,
+    NonNegative,
+    Positive,
+    Range,
+    checked,
+)
 from mocoexp.data.phantom.acquiring import (
     DEFAULT_FRAME_S,
     SIMULATION_FINENESS,
@@ -58,7 +67,7 @@ def scan_series(
     readout: Readout = "diameter",
     noise: NonNegative = 0.02,
     seed: Index = 0,
-    flaws: Mapping[str, Any] | None = None,
+    flaws: Annotated[Mapping[str, Any], ArgumentsOf(Flaws)] | None = None,
 ) -> Scan:
     """Simulate a scan of the images in `path`. conf/dataset/series.yaml describes the keys."""
     series = _described(read_series(Path(path), time_axis), interval_s, image_mm)
@@ -144,7 +153,9 @@ class _Film:
     def _on_grid(self, number: int) -> Tensor:
         signal = (_real(self.images[number]) - self.background).clip(min=0) / self.bright
         padded = np.pad(signal, [(width, width) for width in self.padding])
-        return resize_fourier(torch.from_numpy(padded).cfloat(), self.grid).real.flatten()
+        return resize_fourier(
+            torch.from_numpy(padded.astype(np.complex64)), self.grid
+        ).real.flatten()
 
 
 def _real(values: np.ndarray) -> np.ndarray:
