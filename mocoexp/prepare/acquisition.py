@@ -192,12 +192,15 @@ class Acquisition:
     @torch.no_grad()
     def gridded(self, readout_weights: Tensor | None = None) -> Tensor:
         """(*matrix): the image from `adjoint`, without the shading that whitening puts into it."""
-        image = self.adjoint(readout_weights)
-        if self.maps.unmixing is not None:
-            coils = (slice(coil, coil + 1) for coil in range(self.n_coils))
-            length = inverse_length(self.maps.unnormalised(self.matrix, c)[0] for c in coils)
-            image *= (length / self.maps.normaliser(self.matrix)).nan_to_num_().square_()
-        return image
+        return self.adjoint(readout_weights).div_(self.coil_power())
+
+    def coil_power(self) -> Tensor:
+        """(*matrix) or (): the diagonal of AᴴWA. It is 1 but for `CoilMaps.mixed`."""
+        if self.maps.unmixing is None:
+            return torch.ones((), device=self.device)
+        coils = (slice(coil, coil + 1) for coil in range(self.n_coils))
+        length = inverse_length(self.maps.unnormalised(self.matrix, c)[0] for c in coils)
+        return (self.maps.normaliser(self.matrix) / length).nan_to_num_(1).square_()
 
     @torch.no_grad()
     def adjoint(self, readout_weights: Tensor | None = None) -> Tensor:

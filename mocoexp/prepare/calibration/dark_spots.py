@@ -19,6 +19,7 @@ from mocoexp.prepare.jsense import DEFAULT_TERMS, roughness
 N_PATCHES = {2: 24, 3: 12}  # along an axis
 BRIGHT = 0.2  # of bright tissue's level
 LEAST_KEPT = 0.85
+EARLIER_WEIGHT = 0.1  # of the dimmest tissue's
 SMOOTHNESS = 1e-6
 
 
@@ -35,7 +36,7 @@ def mended_maps(maps: CoilMaps, coil_images: Tensor) -> Mended | None:
     patches = _Patches(coil_images)
     if (before := patches.least_kept(maps)) >= LEAST_KEPT:
         return None
-    after = patches.least_kept(mended := patches.fit_maps())
+    after = patches.least_kept(mended := patches.fit_maps(maps))
     return Mended(mended, before, after) if 1 - after < 0.5 * (1 - before) else None
 
 
@@ -65,24 +66,29 @@ class _Patches:
         kept = kept[is_bright & self.is_tissue[nearest]]
         return float(kept.min()) if len(kept) else 1.0
 
-    def fit_maps(self) -> CoilMaps:
-        """A smooth series through the patches' vectors, each of which may take any phase."""
-        n_axes, weights = len(self.grid), self.power.sqrt() * self.is_tissue
+    def fit_maps(self, earlier: CoilMaps) -> CoilMaps:
+        """A smooth series through the patches' vectors, each of which may take any phase.
+
+        Where the patches are too dim to tell, it follows the earlier maps.
+        """
+        vectors = torch.where(self.is_tissue, self.vectors, earlier.dense(self.grid))
+        floor = EARLIER_WEIGHT * self.least_level
+        n_axes, weights = len(self.grid), torch.where(self.is_tissue, self.power.sqrt(), floor)
         terms = [min(DEFAULT_TERMS[n_axes], 2 * n // 3 + 1) for n in self.grid]
         series = FourierSeries(terms, self.grid, [PERIOD] * n_axes)
         gram = series.gram(weights)
         gram.diagonal().add_(weights.sum() * (SMOOTHNESS * roughness(terms).flatten() + 1e-7))
-        factor, smooth = torch.linalg.cholesky(gram), self._reference(weights)
+        factor, smooth = torch.linalg.cholesky(gram), self._reference()
         for _ in range(20):
-            aligned = self.vectors * (self.vectors.conj() * smooth).sum(0).sgn()
+            aligned = vectors * (vectors.conj() * smooth).sum(0).sgn()
             target = series.adjoint((weights * aligned).to(torch.complex128))
             coefficients = torch.cholesky_solve(target.flatten(1).T, factor).T.reshape(target.shape)
             smooth = series.forward(coefficients := coefficients.to(torch.complex64))
         return CoilMaps(coefficients.contiguous())
 
-    def _reference(self, weights: Tensor) -> Tensor:
+    def _reference(self) -> Tensor:
         """(C, 1, ...): a virtual coil that sees all tissue, so that its phase has no pole there."""
-        vectors = self.vectors[:, weights > 0]
+        vectors = self.vectors[:, self.is_tissue]
         reference = torch.linalg.eigh(vectors @ vectors.mH).eigenvectors[:, -1]
         for _ in range(50):
             seen = reference.conj() @ vectors

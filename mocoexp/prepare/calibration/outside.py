@@ -28,7 +28,7 @@ BLUR = 0.06  # of the survey, in fields of view
 LEAST_BRIGHTNESS = 0.15  # of bright tissue within the field of view
 LEAST_GAIN = 0.1  # of the error on readouts that the fit has not seen
 MOST_VOXELS = 2**19  # within the field of view; finer detail of the outer signal stays
-ITERATIONS = (8, 10, 14)
+ITERATIONS = (4, 10, 20)
 
 
 @dataclass(frozen=True)
@@ -121,17 +121,16 @@ class _Problem:
         self.is_inside = ((widened >= -0.5) & (widened < 0.5)).all(0)
 
     def solve(self, support: Tensor, weights: Tensor, iterations: Sequence[int]) -> Tensor:
-        """Each round expects signal where the last found it, which settles what gaps leave open."""
-        images = self.kspace.new_zeros(len(self.kspace), *support.shape)
+        """Each round starts afresh, and expects signal where the last found it.
+
+        That settles what the gaps and the edge of k-space leave open, so that a bright arm's
+        ringing and streaks go with the arm.
+        """
         normal = Toeplitz(self.points * self.span, weights, support.shape)
-        spread = support.float()
+        gridded, spread = self.nufft.adjoint(weights * self.kspace), support.float()
         for count in iterations:
-            leftover = self.kspace - self.nufft.forward(images) if images.any() else self.kspace
-            images += spread * conjugate_gradient(
-                partial(normal, maps=spread[None].to(torch.complex64)),
-                spread * self.nufft.adjoint(weights * leftover),
-                iterations=count,
-            )
+            scaled = partial(normal, maps=spread[None].to(torch.complex64))
+            images = spread * conjugate_gradient(scaled, spread * gridded, iterations=count)
             level = images.abs().square().sum(0).sqrt().numpy()
             level = ndimage.gaussian_filter(level, 1.0)
             spread = support * torch.from_numpy(level / (level.max() or 1)) ** 0.5
