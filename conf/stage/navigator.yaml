@@ -10,3 +10,7 @@ remove_delay: true  # shift the signal in time to match the motion seen in coars
 bulk_threshold: 0.5  # shift between exhalations that is bulk motion, in breath depths; null keeps all
 most_rejected: 0.65  # if bulk motion affects a larger share of the scan, nothing is rejected
 image_s: 0.3  # time that each of the image navigator's images spans, in s
+heart_bins: 1  # phases of the heartbeat into which each breathing state is split; 1 ignores the heart
+heart_source: auto  # ecg (the scan's ECG or pulse trace), centre (of k-space), or auto for the trace if there is one
+heart_band_hz: [0.7, 3.0]  # rates that count as a heartbeat in the centre of k-space, in Hz
+heart_tolerance: 0.3  # a beat whose length differs from the median by more than this share is left out

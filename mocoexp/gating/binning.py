@@ -1,4 +1,4 @@
-"""Sorting readouts into states by the depth or the phase of breathing."""
+"""Sorting readouts into states by the depth or the phase of breathing, or by the heart's phase."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ import numpy as np
 from mocoexp.models.breathing import REJECTED
 
 
-def breathing_phase(exhales: np.ndarray, n_readouts: int) -> np.ndarray:
-    """(readouts,) from 0 to 1 between exhalations; the first and last breaths are extended."""
-    period = float(np.median(np.diff(exhales))) if len(exhales) > 1 else n_readouts
-    knots = np.concatenate([[exhales[0] - n_readouts], exhales, [exhales[-1] + n_readouts]])
+def cycle_phase(starts: np.ndarray, n_readouts: int) -> np.ndarray:
+    """(readouts,) from 0 to 1 between the starts of cycles; the first and last are extended."""
+    period = float(np.median(np.diff(starts))) if len(starts) > 1 else n_readouts
+    knots = np.concatenate([[starts[0] - n_readouts], starts, [starts[-1] + n_readouts]])
     beyond = n_readouts / period
-    counts = np.concatenate([[-beyond], np.arange(len(exhales)), [len(exhales) - 1 + beyond]])
+    counts = np.concatenate([[-beyond], np.arange(len(starts)), [len(starts) - 1 + beyond]])
     return np.interp(np.arange(n_readouts), knots, counts) % 1
 
 

@@ -16,6 +16,8 @@ from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.rows import chunks
 
 CENTRE_RADIUS = 1.0  # cycles per field of view
+CENTRE_WIDTH = 16  # cycles per field of view
+MOST_CELLS = 27
 N_IMAGE_COMPONENTS = 8
 FAINTEST_CENTRE_CHANGE = 5e-4
 FAINTEST_IMAGE_CHANGE = 1e-2
@@ -50,36 +52,63 @@ class Traces(NamedTuple):
 def centre_traces(data: Acquisition) -> Traces:
     """The centre of k-space in each coil: the parts along its mean phase, then those across it.
 
-    Readouts that are held out, or that miss the centre, are bridged by interpolation.
+    In a stack, few readouts cross the centre. The middles of the partitions near it are then
+    channels too, and together they are the body's profile along the stack.
+    Readouts that are held out, or that miss a channel's place, are bridged by interpolation.
     """
-    view = data.on_matrix([min(n, 8) for n in data.geometry.matrix])
-    parts = []
-    for rows in chunks(view.n_readouts, 32 * view.n_coils * view.n_samples):
-        samples = view.readouts(torch.arange(rows.start, rows.stop)[:, None])
-        radius = samples.trajectory.norm(dim=-1).masked_fill(samples.weights == 0, math.inf)
-        nearest = radius.amin(1, keepdim=True)
-        share = (radius <= nearest + 0.05) / (radius <= nearest + 0.05).sum(1, keepdim=True)
-        outermost = samples.trajectory[
-            torch.arange(len(radius)), samples.trajectory.norm(dim=-1).argmax(1)
-        ]
-        parts.append(((samples.kspace * share[:, None]).sum(-1), nearest[:, 0], outermost))
-    centre, distance, ends = (torch.cat(part).cpu().numpy() for part in zip(*parts, strict=True))
+    view = data.on_matrix([min(n, CENTRE_WIDTH) for n in data.geometry.matrix])
+    middles, distance, places, ends = _middles(view)
     is_central = distance <= min(distance.min() + 0.45, CENTRE_RADIUS)
     if is_central.sum() < 2:
         raise InputError(
             "The readouts do not return to the centre of k-space, so it cannot show breathing. "
             "Use stage.navigator.source=belt or image."
         )
-    centre = centre[is_central].astype(complex)
-    steady = centre.mean(0)
-    change = (
-        (centre - steady) * np.exp(-1j * np.angle(steady)) / np.linalg.norm(centre, axis=1).mean()
+    visits = [np.flatnonzero(is_central)]
+    if is_central.sum() < np.isfinite(distance).sum() / 2:
+        visits = _visits(places - places[distance.argmin()], distance)
+    level = np.linalg.norm(middles[visits[0]], axis=1).mean()
+    interval = max(1, int(np.median(np.diff(visits[0]))))
+    readouts = np.arange(view.n_readouts, dtype=float)
+    parts = []
+    for known in visits:
+        steady = middles[known].mean(0)
+        change = (middles[known] - steady) * np.exp(-1j * np.angle(steady)) / level
+        values = _without_direction(np.concatenate([change.real, change.imag], 1), ends[known])
+        values = np.stack([np.interp(readouts, known, channel) for channel in values.T], 1)
+        brightness = np.concatenate([np.abs(steady), 0 * steady.real]) * (known is visits[0])
+        parts.append(Traces(values, readouts, brightness).averaged(interval))
+    return parts[0]._replace(
+        values=np.concatenate([part.values for part in parts], 1),
+        brightness=np.concatenate([part.brightness for part in parts]),
     )
-    values = _without_direction(np.concatenate([change.real, change.imag], 1), ends[is_central])
-    readouts, known = np.arange(view.n_readouts, dtype=float), np.flatnonzero(is_central)
-    values = np.stack([np.interp(readouts, known, channel) for channel in values.T], 1)
-    brightness = np.concatenate([np.abs(steady), np.zeros(len(steady))])
-    return Traces(values, readouts, brightness).averaged(int(np.median(np.diff(known))))
+
+
+def _middles(view: Acquisition) -> tuple[np.ndarray, ...]:
+    """Each readout's signal (R, C) nearest the centre, its distance and place, and its far end.
+
+    The distance is infinite for a readout that is held out or lies outside the view.
+    """
+    parts = []
+    for rows in chunks(view.n_readouts, 32 * view.n_coils * view.n_samples):
+        samples = view.readouts(torch.arange(rows.start, rows.stop)[:, None])
+        path, each = samples.trajectory, torch.arange(len(samples.times))
+        radius = path.norm(dim=-1).masked_fill(samples.weights == 0, math.inf)
+        nearest, column = radius.min(1)
+        is_near = radius.square() <= nearest[:, None].square() + 0.05**2
+        middle = (samples.kspace * (is_near / is_near.sum(1, keepdim=True))[:, None]).sum(-1)
+        end = path[each, path.norm(dim=-1).argmax(1)]
+        parts.append((middle.to(torch.complex128), nearest, path[each, column], end))
+    return tuple(torch.cat(part).cpu().numpy() for part in zip(*parts, strict=True))
+
+
+def _visits(places: np.ndarray, distance: np.ndarray) -> list[np.ndarray]:
+    """The readouts in each cell of k-space that is visited about as often as the first, at 0."""
+    known = np.flatnonzero(np.isfinite(distance))
+    cells, cell_of = np.unique(np.rint(places[known]).astype(int), axis=0, return_inverse=True)
+    nearest = np.argsort(np.linalg.norm(cells, axis=1), kind="stable")[:MOST_CELLS]
+    visits = [known[cell_of.ravel() == cell] for cell in nearest]
+    return [rows for rows in visits if len(rows) >= len(visits[0]) / 2]
 
 
 def image_traces(data: Acquisition, n_readouts: int) -> Traces:

@@ -15,6 +15,8 @@ REJECTED = -1
 class Breathing(Storable, kind="breathing"):
     """Readouts sorted into states. State 0 is the end of exhalation, and no state is empty.
 
+    With H bins of the heartbeat too, breathing state b at heart phase h is state b H + h.
+
     signal: (readouts,), larger when breathed in.
     state_of_readout: (readouts,) integers; -1 for a rejected readout.
     state_of_frame: (frames,) the state whose image stands for each frame.

@@ -39,6 +39,54 @@ def test_signal_follows_breathing_with_the_right_sign(scan, navigate, source):
     assert correlation(navigate(scan, holdout=0.2, source=source), scan) > 0.95
 
 
+@pytest.mark.parametrize("readout", ["stack_of_stars", "spiral", "cartesian"])
+def test_a_stack_shows_the_breath_or_says_that_it_cannot(navigate, readout):
+    stack = make_phantom((16, 12, 14), frames=40, coils=3, readout=readout, tr_s=0.01, bulk_moves=0)
+    stage = navigate(stack)
+    if readout == "cartesian":
+        assert "too seldom" in stage.warnings()[0]
+    else:
+        assert correlation(stage, stack) > 0.96 and not stage.warnings()
+
+
+@pytest.fixture(scope="module")
+def beating():
+    return phantom(heartbeat=True, ecg=True, tr_s=0.02, irregularity=0.3, bulk_moves=0)
+
+
+@pytest.mark.parametrize("heart_source", ["auto", "centre"])
+def test_states_follow_the_heartbeat_within_each_depth_of_breath(beating, navigate, heart_source):
+    stage = navigate(beating, bins=2, by="amplitude", heart_bins=6, heart_source=heart_source)
+    breath, heart = np.divmod(stage.breathing.state_of_readout.numpy(), 6)
+    agreement = np.exp(
+        2j * np.pi * ((heart + 0.5) / 6 - beating.ecg_s / beating.ecg_s.max())
+    ).mean()
+    # Six bins allow 0.955. Only the trace knows where a beat begins.
+    assert (agreement.real if heart_source == "auto" else abs(agreement)) > 0.92
+    assert np.corrcoef(breath, beating.truth.breathing)[0, 1] > 0.8
+    assert (stage.breathing.n_states, stage.warnings()) == (12, [])
+
+
+def test_beats_with_a_missed_trigger_are_left_out_with_a_warning(beating, navigate):
+    beat = np.cumsum(np.diff(beating.ecg_s, prepend=0) < 0)
+    missed = replace(beating, ecg_s=beating.ecg_s + (beat % 5 == 4) * beating.ecg_s.max())
+    stage = navigate(missed, bins=1, heart_bins=4)
+    is_rejected, inner = stage.breathing.state_of_readout.numpy() < 0, beat < beat.max() - 1
+    assert np.array_equal(is_rejected[inner], (beat % 5 >= 3)[inner])
+    assert stage.breathing.is_cyclic and "unusual length" in stage.warnings()[0]
+
+
+def test_a_held_breath_is_binned_by_the_heart_alone(navigate):
+    held = phantom(heartbeat=True, breathing_mm=0, tr_s=0.02, bulk_moves=0)
+    assert navigate(held, bins=1, heart_bins=5).breathing.n_states == 5
+
+
+@pytest.mark.parametrize("heart_source", ["ecg", "centre"])
+def test_a_scan_without_a_heartbeat_gets_a_message(scan, navigate, heart_source):
+    with pytest.raises(InputError, match="No heartbeat was found"):
+        navigate(scan, heart_bins=4, heart_source=heart_source)
+
+
 def test_the_time_between_readouts_need_not_be_known(scan, navigate):
     assert correlation(navigate(replace(scan, tr_s=None)), scan) > 0.95
 
@@ -93,7 +141,9 @@ def test_a_stretch_in_another_pose_is_rejected(scan, navigate):
     is_rejected = stage.breathing.state_of_readout < 0
     assert is_rejected[moved:].all()
     assert not is_rejected[: int(0.7 * moved)].any()
-    assert "rejected" in stage.curves()["Breathing signal and its bins"]
+    assert "rejected" in stage.curves()["Breathing signal and its bins"] and not stage.warnings()
+    kept = navigate(replace(scan, kspace=ArrayReadouts(kspace)), most_rejected=0.1)
+    assert "Bulk motion" in kept.warnings()[0] and (kept.breathing.state_of_readout >= 0).all()
 
 
 @pytest.mark.parametrize("source", ["centre", "image"])
