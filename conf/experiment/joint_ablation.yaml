@@ -15,6 +15,7 @@ search:
     - method.steps_per_frame=1
     - method.intensity_rank=0
     - method.shading=false
+    - method.dimming=false
     - method.order=1
     - regulariser.field.stiffness=0
     - regulariser.image.edge=null

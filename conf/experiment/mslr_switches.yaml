@@ -14,6 +14,7 @@ search:
     - method=moco_mslr stage.forward_fields.motion.rank=0
     - method=moco_mslr stage.forward_fields.motion.shared=false
     - method=moco_mslr stage.forward_fields.weight_power=1
+    - method=moco_mslr stage.forward_fields.folding_weight=0
     - method=moco_mslr stage.forward_fields.smoothing=0 stage.refine_fields.smoothing=0
     - method=moco_mslr stage.forward_fields.order=1 stage.images.order=1
     - method=moco_mslr stage.refine_fields.steps_per_frame=1

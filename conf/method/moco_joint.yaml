@@ -19,9 +19,10 @@ method:
   steps_per_frame: 3  # the most instants of a frame with their own field
   step_readouts: 4  # the fewest readouts of such an instant
   step_s: 0.08  # its least length, s
-  intensity_rank: 12  # the most modes of intensity change; 0 leaves the term out
+  intensity_rank: 16  # the most modes of intensity change; 0 leaves the term out
   intensity_weight: 0.04  # on their factors, in units of the image's noise
   shading: true  # a smooth gain that stays with the coils while the body moves
+  dimming: true  # airy tissue may dim as it expands, as far as the data show that it does
   order: 3  # 1 warps linearly, 3 by cubic B-splines
 
 stage:
@@ -30,6 +31,7 @@ stage:
     resolution: 0.4  # share of the sampled k-space radius
     max_size: 48  # voxels along the longest side
     steps_per_frame: 1  # motion within a frame waits for the next level
+    dimming: false  # so coarse an image does not tell lung from vessel
     weight_power: 0.4  # power of the density weights
     smoothing: 2.0  # control points
     intensity:
@@ -38,23 +40,31 @@ stage:
       field: 0.5  # weaker while the motion grows from nothing
       pose: 0.1  # likewise
   refine_fields:
-    epochs: 14  # passes through the time steps
+    epochs: 11  # passes through the time steps
     resolution: 0.75  # share of the sampled k-space radius
     max_size: 128  # voxels along the longest side
     intensity:
       trial_voxels: 70000  # voxels of all modes together
     strengths:
-      field: 0.5  # finer data need less help
+      field: 0.4  # finer data need less help
       temporal: 20.0  # steps are shorter, so their differences are smaller
     rates:
-      field_modes: 0.04  # spatial factors of the fields
+      template: 0.015  # share of bright tissue
+      dimming: 0.03  # found here, while stiff fields cannot imitate it
+      field_modes: 0.05  # spatial factors of the fields
       field_courses: 0.15  # their temporal factors
       pose: 0.2  # hundredths of the field of view
   images:
     epochs: 12  # passes through the time steps
     resolution: 1.25  # a grid this much finer than the output's keeps the warp from aliasing
     blocks_of: intensity  # what `blocks` adds to
-    weight_power: 0.75  # power of the density weights
+    only_for_motion: false  # a scan of one frame gets its image here
+    share_within: 0.1  # voxels
+    weight_power: 0.6  # power of the density weights
+    lung_stiffness: 0.003  # so that a part of the lung may fill less than its neighbours
+    regularisers:
+      expansion:
+        weight: 0.003  # keeps the softer lung's change of volume from following the noise
     strengths:
       field: 0.3  # a stronger penalty flattens the heartbeat and drags the chest wall along
       temporal: 20.0  # steps are shorter, so their differences are smaller

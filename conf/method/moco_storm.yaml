@@ -35,6 +35,7 @@ stage:
       latents: 0.1  # latents are near 1
   fine:
     epochs: 4  # passes through the time steps
+    only_for_motion: false  # a scan of one frame gets its image here
     binned_passes: 2  # passes through the latent bins before each
     resolution: 1.0  # share of the sampled k-space radius that is fitted
     template_resolution: 1.25  # how many times finer than the output the template is

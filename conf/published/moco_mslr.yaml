@@ -27,6 +27,7 @@ stage:
     update_template: false  # the motion-blurred template stays as it is
     weight_power: 1.0  # full density weights
     squared: true  # least squares
+    folding_weight: 0.0  # nothing forbids folds
     smoothing: 0.0  # plain Adam
     # The paper gives no weights. The squared data term is a tenth as steep; dense fields need more TV.
     strengths: {field: 0.4, temporal: 0.1, field_factors: 0.1, field_courses: 0.1}

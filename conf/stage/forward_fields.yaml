@@ -6,11 +6,13 @@ blocks: null  # the fields' block widths in voxels; null takes motion.block_shar
 batches: 25  # steps of the spatial factors an epoch; temporal factors step once
 resolution: 0.5  # share of the sampled k-space radius that is fitted
 max_size: 64  # the most voxels along the longest side; null for no limit
+only_for_motion: true  # a scan of one frame skips this stage
 steps_per_frame: 1  # instants of a frame that get a field of their own
 order: 3  # 1 warps linearly, 3 by cubic B-splines
 update_template: true  # false keeps the motion-blurred template
 weight_power: 0.5  # power of the density weights in the data term
 squared: false  # true squares the data term
+folding_weight: 10.0  # on Jacobian determinants below 0.2; 0 lets the fields fold
 smoothing: 1.0  # length over which the spatial factors' gradient is smoothed, control points
 motion:
   _target_: mocoexp.models.mslr_fields.start_mslr_fields

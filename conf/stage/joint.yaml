@@ -2,19 +2,25 @@
 _target_: mocoexp.stages.motion.MotionStage
 enabled: true  # false leaves the level out
 epochs: 30  # passes through the time steps
-batches: 50  # steps of the spatial factors an epoch; temporal factors step once
+
+# Grids
 resolution: 1.0  # share of the sampled k-space radius that is fitted; above 1, a finer grid
 max_size: null  # the most voxels along the longest side; null for no limit
-blocks: null  # widths of local low-rank blocks, voxels; later levels keep the first level's in the fields
-blocks_of: fields  # what `blocks` adds to: fields or intensity
+order: ${method.order}
+
+# Time steps
 steps_per_frame: ${method.steps_per_frame}
 step_readouts: ${method.step_readouts}
 step_s: ${method.step_s}
-order: ${method.order}
+only_for_motion: true  # a scan of one frame skips this level
+share_within: 0.0  # in 3D, time steps this alike share one warp, in voxels of the level; 0 shares none
+most_warps: 100  # with sharing: no more than this an epoch, however unlike the steps then are
+
+# Parts of the model
+blocks: null  # widths of local low-rank blocks, voxels; later levels keep the first level's in the fields
+blocks_of: fields  # what `blocks` adds to: fields or intensity
 shading: ${method.shading}
-weight_power: 0.5  # power of the density weights in the data term
-smoothing: 1.0  # length over which the field modes' gradient is smoothed, control points
-folding_weight: 10.0  # on Jacobian determinants below 0.2; 0 lets the fields fold
+dimming: ${method.dimming}
 motion:
   _target_: mocoexp.models.mslr_fields.start_mslr_fields
   _partial_: true
@@ -29,11 +35,20 @@ intensity:
   rank: ${method.intensity_rank}
   start_size: 0.1  # root mean square of a new mode's random start
   least_size: 0.004  # modes below this share of bright tissue are dropped between levels
-  trial_voxels: 300000  # new modes are tried while all modes together have at most so many voxels
+  trial_voxels: 550000  # new modes are tried while all modes together have at most so many voxels
+
+# Cost
+weight_power: 0.5  # power of the density weights in the data term
+folding_weight: 10.0  # on Jacobian determinants below 0.2; 0 lets the fields fold
+lung_stiffness: 1.0  # multiplies regulariser.field.stiffness where the tissue is airy
 regularisers:
   image: ${regulariser.image}
   field: ${regulariser.field}
   temporal: ${regulariser.temporal}
+  expansion:  # on the fields' change of volume, which varies little but for sharp borders
+    _target_: mocoexp.models.regularisers.smoothness.TotalVariation
+    weight: 0.0  # against the residual's root mean square
+    rounding: 0.003  # differences below this share of the volume cost their square
   field_factors:  # on the fields' spatial factors
     _target_: mocoexp.models.regularisers.factors.FactorPenalty
     weight: 1.0e-4  # against the residual's root mean square
@@ -51,9 +66,14 @@ strengths:  # multiply a term at this level alone
   field: 1.0  # times regulariser.field.weight
   pose: 1.0  # times regularisers.pose.weight
   temporal: 1.0  # times regulariser.temporal.weight
+
+# Descent
+batches: 50  # steps of the spatial factors an epoch; temporal factors step once
+smoothing: 1.0  # length over which the field modes' gradient is smoothed, control points
 rates:  # Adam's first learning rates, which fall along a cosine; 0 fixes a group
   template: 0.005  # share of bright tissue
   shading: 0.002  # share of the gain
+  dimming: 0.0  # how far the lungs keep their mass, from 0 to about 1
   field_modes: 0.03  # spatial factors of the fields
   field_courses: 0.2  # their temporal factors
   pose: 0.3  # hundredths of the field of view

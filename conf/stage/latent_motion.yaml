@@ -8,6 +8,7 @@ bins: 40  # clusters of like latents, each with one field
 resolution: 0.35  # share of the sampled k-space radius that is fitted
 max_size: null  # the most voxels along the longest side; null for no limit
 template_resolution: 1.0  # how many times finer than this level the template is
+only_for_motion: true  # a scan of one frame skips this level
 steps_per_frame: 1  # instants of a frame that get a latent of their own
 order: 3  # 1 warps linearly, 3 by cubic B-splines
 shading: false  # true fits a smooth gain that stays with the scanner

@@ -5,11 +5,13 @@ epochs: 12  # passes through the time steps
 batches: 25  # steps of the spatial factors an epoch; temporal factors step once
 resolution: 1.0  # share of the sampled k-space radius that is fitted
 max_size: 192  # the most voxels along the longest side; null for no limit
+only_for_motion: true  # a scan of one frame skips this stage
 steps_per_frame: 2  # instants of a frame that get a field of their own
 order: ${..forward_fields.order}
 update_template: ${..forward_fields.update_template}
 weight_power: ${..forward_fields.weight_power}
 squared: ${..forward_fields.squared}
+folding_weight: ${..forward_fields.folding_weight}
 smoothing: 1.0  # length over which the spatial factors' gradient is smoothed, control points
 motion:
   _target_: mocoexp.models.mslr_fields.start_mslr_fields

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Annotated
 
 import torch
 from torch import Tensor, nn
 
-from mocoexp.errors import InputError
+from mocoexp.constraints import Range
 from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.operators.blocks import BlockLayout, synthesise
 from mocoexp.operators.differences import smooth
+
+BlockWidths = Sequence[Annotated[int, Range(2)]]
 
 
 class Factors(nn.Module):
@@ -51,10 +54,10 @@ class Factors(nn.Module):
         return [factor for factor in (self.courses, *self.block_courses) if factor.numel()]
 
     def forward(self, steps: Tensor) -> Tensor:
-        """(B,) step numbers to (B, channels, *grid)."""
+        """(B,) step numbers to (B, channels, *grid); (B, n) gives the mean of each n steps."""
         parts = self._scales(steps)
         if len(self.modes) or not parts:
-            parts.append(self._mix(self.courses[steps]))
+            parts.append(self._mix(rows_at(self.courses, steps)))
         return sum(parts[1:], start=parts[0])
 
     def typical(self, step: Tensor) -> Tensor:
@@ -78,7 +81,9 @@ class Factors(nn.Module):
     def _scales(self, steps: Tensor) -> list[Tensor]:
         scales = zip(self.block_modes, self.block_courses, self.layouts, strict=True)
         return [
-            synthesise(modes, courses[steps].expand(-1, len(modes), *courses.shape[2:]), layout)
+            synthesise(
+                modes, rows_at(courses, steps).expand(-1, len(modes), *courses.shape[2:]), layout
+            )
             for modes, courses, layout in scales
         ]
 
@@ -131,6 +136,11 @@ class Factors(nn.Module):
         return sum(terms, start=self.modes.new_zeros(()))
 
 
+def rows_at(courses: Tensor, steps: Tensor) -> Tensor:
+    """Time courses (steps, ...) at (B,) steps, or their means over each row of (B, n) steps."""
+    return courses[steps] if steps.ndim == 1 else courses[steps].mean(1)
+
+
 def resample_steps(courses: Tensor, n_steps: int) -> Tensor:
     """Time courses (steps, ...) at the middles of another number of equal steps, linearly."""
     rows = courses.reshape(len(courses), -1).T[None]
@@ -147,9 +157,5 @@ def block_widths(
 ) -> tuple[int, ...]:
     """Even widths on `grid`, from `blocks` in voxels of `matrix`, or else shares of its side."""
     if blocks is not None:
-        if not isinstance(blocks, Sequence) or not all(type(b) is int and b >= 2 for b in blocks):
-            raise InputError(
-                f"blocks must list whole widths of 2 or more, as [16,32], not {blocks}."
-            )
         shares = [width / max(matrix) for width in blocks]
     return tuple(sorted({max(2, 2 * round(min(share, 1) * max(grid) / 2)) for share in shares}))

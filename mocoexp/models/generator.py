@@ -5,13 +5,13 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from mocoexp.constraints import Count, Index, Share, Widths, checked
 from mocoexp.data.geometry import Geometry
 from mocoexp.errors import InputError
 from mocoexp.models.factors import resample_steps
@@ -103,6 +103,8 @@ class GeneratedFields(FittedMotion, kind="generated_fields"):
     The other arguments are those of `Generator`.
     """
 
+    group_names = ("generator", "latents")
+    penalty_names = ("temporal",)
     to_fields_of_view: Tensor
 
     def __init__(
@@ -131,6 +133,11 @@ class GeneratedFields(FittedMotion, kind="generated_fields"):
 
     def forward(self, times: Tensor) -> Tensor:
         return self.fields_at(self.latents[step_at(times, len(self.latents), self.steps_per_frame)])
+
+    def mean_at(self, times: Tensor) -> Tensor:
+        """The field of the mean latent."""
+        steps = step_at(times, len(self.latents), self.steps_per_frame)
+        return self.fields_at(self.latents[steps].mean(1))
 
     def fields_at(self, latents: Tensor) -> Tensor:
         """(B, latent_size) to (B, D, *grid), in fields of view."""
@@ -185,16 +192,17 @@ class GeneratedFields(FittedMotion, kind="generated_fields"):
         return {f"latent {i + 1}": course for i, course in enumerate(self.latents.detach().T)}
 
 
+@checked
 def start_generated_fields(
     earlier: MotionModel | None,
     geometry: Geometry,
     steps_per_frame: int,
     random: torch.Generator,
-    latent_size: int = 8,
-    features: Sequence[int] = (16, 8, 8),
-    control_points: int = 24,
-    doublings: int = 1,
-    slope: float = 0.6,
+    latent_size: Count = 8,
+    features: Widths = (16, 8, 8),
+    control_points: Count = 24,
+    doublings: Index = 1,
+    slope: Share = 0.6,
 ) -> GeneratedFields:
     """Fields for the motion stage: those of `earlier`, or a random generator with zero latents.
 
@@ -205,16 +213,10 @@ def start_generated_fields(
         return earlier.with_latents(latents, steps_per_frame)
     if earlier is not None:
         raise InputError(f"A generator cannot continue motion of the kind {earlier.kind!r}.")
-    sizes = [latent_size, control_points, *features]
-    if not features or not all(isinstance(size, Integral) and size > 0 for size in sizes):
+    if doublings > len(features):
         raise InputError(
-            "The generator's latent_size, control_points and features (at least one) must be "
-            f"whole numbers above 0, not {latent_size}, {control_points} and {list(features)}."
-        )
-    if not 0 <= doublings <= len(features) or not 0 <= slope <= 1:
-        raise InputError(
-            f"The generator's doublings must be from 0 to {len(features)}, its number of "
-            f"convolutions, and its slope from 0 to 1, not {doublings} and {slope}."
+            f"The generator's doublings must be at most {len(features)}, its number of "
+            f"convolutions, not {doublings}."
         )
     fineness = min(1, control_points / max(geometry.matrix))
     grid = [max(2, round(n * fineness)) for n in geometry.matrix]

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor, nn
 
+from mocoexp.constraints import ArgumentsOf, Index, NonNegative, Positive, checked
 from mocoexp.data.geometry import Geometry
 from mocoexp.errors import InputError
-from mocoexp.models.factors import Factors, block_widths, resample_steps
+from mocoexp.models.factors import BlockWidths, Factors, block_widths, resample_steps, rows_at
 from mocoexp.models.fitted import FittedMotion, Groups, Regularisers
 from mocoexp.models.movie import MotionModel
 from mocoexp.models.states import step_at
@@ -33,6 +34,8 @@ class MslrFields(FittedMotion, kind="mslr_fields"):
     carried: the deformation goes along with the rigid move, as the lungs do with the body.
     """
 
+    group_names = ("field_modes", "field_courses", "pose")
+    penalty_names = ("field_factors", "field_courses", "temporal", "pose")
     to_fields_of_view: Tensor
     points: Tensor
 
@@ -41,7 +44,7 @@ class MslrFields(FittedMotion, kind="mslr_fields"):
         grid: Sequence[int],
         n_frames: int,
         widths: Sequence[int],
-        rank: int = 0,
+        rank: Index = 0,
         steps_per_frame: int = 1,
         shared: bool = False,
         rigid: bool = False,
@@ -69,9 +72,13 @@ class MslrFields(FittedMotion, kind="mslr_fields"):
         fields = self.factors(steps) * self.to_fields_of_view
         if not self.rigid:
             return fields
-        moves = _rigid_matrices(self.pose[steps], len(self.grid)) @ self.points
+        moves = _rigid_matrices(rows_at(self.pose, steps), len(self.grid)) @ self.points
         moves = moves.view_as(fields) * self.to_fields_of_view
         return compose_fields(fields, moves) if self.carried else fields + moves
+
+    def mean_at(self, times: Tensor) -> Tensor:
+        """From the mean time courses, so that it costs no more than one field."""
+        return self(times)
 
     def typical_deformations(self, time: Tensor, field: Tensor) -> Tensor:
         if not (self.rigid or self.rank):
@@ -113,16 +120,17 @@ class MslrFields(FittedMotion, kind="mslr_fields"):
         return {name: course.detach() for name, course in courses.items()}
 
 
+@checked
 def start_mslr_fields(
     earlier: MotionModel | None,
     geometry: Geometry,
     steps_per_frame: int,
     generator: torch.Generator,
-    control_points: int = 32,
-    blocks: Sequence[int] | None = None,
-    block_shares: Sequence[float] = (0.25, 0.5, 1.0),
-    start_size: float = 0.1,
-    **options: Any,
+    control_points: Index = 32,
+    blocks: BlockWidths | None = None,
+    block_shares: Sequence[Positive] = (0.25, 0.5, 1.0),
+    start_size: NonNegative = 0.1,
+    **options: Annotated[Any, ArgumentsOf(MslrFields)],
 ) -> MslrFields:
     """Fields for the motion stage. They continue every scale that `earlier` has in common.
 

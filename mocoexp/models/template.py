@@ -19,6 +19,8 @@ from mocoexp.operators.warping.splines import spline_filter
 
 # Intensity factors are near 1 where the signal changes by a tenth of bright tissue.
 UNIT = 0.1
+# The root mean square of a time course that is given to a new mode.
+COURSE_SIZE = 0.3
 # With its gradient and Adam's moments, the term then takes at most 2 GB.
 MAX_MODE_VOXELS = 2**26
 
@@ -28,6 +30,9 @@ class Template(ImageModel, Fitted, kind="template"):
 
     rank, widths: the term's whole-grid modes and block scales; with neither there is no term.
     """
+
+    group_names = ("template", "intensity_modes", "intensity_courses")
+    penalty_names = ("intensity", "flicker")
 
     def __init__(
         self, matrix: Sequence[int], n_frames: int, rank: int = 0, widths: Sequence[int] = ()
@@ -46,6 +51,25 @@ class Template(ImageModel, Fitted, kind="template"):
             return torch.view_as_complex(self.image)[None]
         change = self.intensity(step_at(times, self.n_frames)).movedim(1, -1)
         return torch.view_as_complex(torch.add(self.image, change, alpha=UNIT).contiguous())
+
+    def mean_at(self, times: Tensor) -> Tensor:
+        """(B, n) times to the mean image of each n."""
+        return self(times)
+
+    def changes(self, times: Tensor) -> Tensor:
+        """(B, rank), whose distances are the root mean square changes of the whole-grid modes."""
+        modes = self.intensity.modes.flatten(1)
+        sizes, axes = torch.linalg.eigh(modes @ modes.T / math.prod(self.matrix))
+        courses = self.intensity.courses[step_at(times, self.n_frames)]
+        return UNIT * courses @ axes * sizes.clamp(min=0).sqrt()
+
+    @torch.no_grad()
+    def start_courses(self, signals: Tensor) -> None:
+        """Give the modes that have no time course yet those of (frames, any) signals, in order."""
+        new = (self.intensity.courses == 0).all(0).nonzero()[: signals.shape[1], 0]
+        signals = signals[:, : len(new)]
+        self.intensity.courses[:, new] = COURSE_SIZE * signals / signals.std(0).clamp(min=1e-12)
+        self.intensity.modes[new] = 0
 
     def spatial_groups(self) -> Groups:
         return {"template": [self.image], "intensity_modes": self.intensity.spatial()}

@@ -6,14 +6,14 @@ import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from numbers import Integral
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import torch
 from torch import Tensor, distributed
 
+from mocoexp.constraints import Count, Length, Positive, Range, Resolution, checked
 from mocoexp.errors import DivergedError
-from mocoexp.models.factors import block_widths
+from mocoexp.models.factors import BlockWidths, block_widths
 from mocoexp.models.movie import Movie
 from mocoexp.models.mslr import MslrImages
 from mocoexp.models.regularisers.base import Regulariser
@@ -22,11 +22,12 @@ from mocoexp.models.states import StaticImage
 from mocoexp.models.storage import Storable
 from mocoexp.models.template import MAX_MODE_VOXELS, Template, start_template
 from mocoexp.operators.grids import scaled_matrix
-from mocoexp.prepare.settings import require_choice, require_number
+from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.sizes import Sizes, factor_bytes, image_bytes
 from mocoexp.stages.base import Stage
 from mocoexp.stages.common.block_descent import TINY, BlockDescent, FrameStream
 from mocoexp.stages.common.frame_terms import FrameTerm, WholeScanTerm, data_energy, sampling_norm
+from mocoexp.stages.common.motion_settings import OVERHEAD_VOXELS
 
 # Voxels times frames of the papers' scans, for which their λ was chosen.
 PAPER_SIZE = 400 * 250 * 400 * 500
@@ -56,41 +57,42 @@ class ImagesStage(Stage):
     data_energy: Tensor
     lowest_loss: Tensor
 
+    @checked
     def __init__(
         self,
         optimiser: Callable[[MslrImages], BlockDescent],
         regulariser: Regulariser,
-        epochs: int = 60,
-        blocks: Sequence[int] | None = None,
-        block_shares: Sequence[float] = (0.125, 0.25, 0.5),
+        epochs: Count = 60,
+        blocks: Annotated[BlockWidths, Length(1)] | None = None,
+        block_shares: Annotated[Sequence[Positive], Length(1)] = (0.125, 0.25, 0.5),
         taper_edges: bool = False,
         scale_weight: bool = True,
-        power_iterations: int = 5,
-        start: str = "gridded",
+        power_iterations: Count = 5,
+        start: Literal["gridded", "template"] = "gridded",
         one_frame: bool = False,
-        resolution: float = 1.0,
-        max_size: int | None = None,
-        image_resolution: float = 1.0,
-        order: int = 1,
+        resolution: Resolution = 1.0,
+        max_size: Annotated[int, Range(8)] | None = None,
+        image_resolution: Resolution = 1.0,
+        order: Literal[1, 3] = 1,
         learnt_inverse: bool = False,
     ) -> None:
-        super().__init__(require_number("epochs", epochs, 1, kind=Integral))
+        super().__init__(epochs)
         self.make_optimiser, self.regulariser = optimiser, regulariser
         self.blocks, self.block_shares = blocks, block_shares
-        require_number("the number of blocks", len(block_widths(blocks, block_shares, [8], [8])), 1)
         self.taper_edges, self.scale_weight, self.one_frame = taper_edges, scale_weight, one_frame
-        self.power_iterations = require_number("power_iterations", power_iterations, 1)
-        self.start = require_choice("start", start, ("gridded", "template"))
-        self.resolution = require_number("resolution", resolution, 0.01, 4)
-        self.max_size = (
-            require_number("max_size", max_size, 8) if max_size is not None else math.inf
-        )
-        self.image_resolution = require_number("image_resolution", image_resolution, 0.01, 4)
-        self.order = require_choice("order", order, (1, 3))
+        self.power_iterations, self.start, self.order = power_iterations, start, order
+        self.resolution, self.max_size = resolution, max_size or math.inf
+        self.image_resolution = image_resolution
         self.needs = ("movie", "inverse_motion") if learnt_inverse else ()
         self._replayed_epoch: int | None = None
         # Wrong settings of the optimiser show now, not after the stages before this one.
         optimiser(MslrImages((2, 2), 1, [2]))
+
+    def ignored_keys(self, given: set[str]) -> dict[str, str]:
+        ignored = {} if self.blocks is None else {"block_shares": "blocks is set"}
+        if "movie" not in given:
+            ignored |= dict.fromkeys(("order", "image_resolution"), "it acts only with motion")
+        return ignored
 
     def build(self, inputs: Mapping[str, Any]) -> None:
         geometry, earlier = self.data.geometry, inputs.get("movie")
@@ -143,6 +145,22 @@ class ImagesStage(Stage):
             working += (n_modes + 3) * image_bytes(matrix)
         factors = factor_bytes(matrix, widths, 1 if self.one_frame else sizes.n_frames)
         return sizes.data_bytes(view) + factors + working
+
+    def work(self, data: Acquisition) -> float:
+        """As `MotionStage.work`. Motion about doubles a frame's cost."""
+        resolution = min(self.resolution, self.max_size / max(data.geometry.matrix))
+        voxels = math.prod(scaled_matrix(data.geometry.matrix, resolution)) + OVERHEAD_VOXELS
+        passes = self.epochs * (2 if self.start == "template" else 1) + self.power_iterations
+        return passes * (data.n_coils if self.one_frame else data.n_frames) * voxels
+
+    def warnings(self) -> list[str]:
+        if not (self.taper_edges and max(self.images.widths) >= max(self.images.matrix)):
+            return []
+        return [
+            f"A block is as wide as the matrix {list(self.images.matrix)}, so its tapered window "
+            "darkens the whole image. The blocks were meant for a larger scan. Give narrower "
+            "blocks, or set the stage's taper_edges=false."
+        ]
 
     def outputs(self) -> dict[str, Storable]:
         return {"movie": self.movie}

@@ -5,11 +5,12 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import torch
 from torch import Tensor
 
+from mocoexp.constraints import Count, NonNegative, Range, Resolution, checked
 from mocoexp.models.mslr_fields import MslrFields
 from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.models.states import StaticImage
@@ -17,7 +18,6 @@ from mocoexp.models.storage import Storable
 from mocoexp.models.template import start_template
 from mocoexp.operators.grids import scaled_matrix
 from mocoexp.operators.warping.warp import warp
-from mocoexp.prepare.settings import require_choice, require_number
 from mocoexp.stages.common.field_fit import FieldFit, require_mslr_fields
 
 START_SIZE = 0.1
@@ -35,25 +35,24 @@ class InverseFieldsStage(FieldFit):
     needs = ("movie",)
     gives = ("inverse_motion",)
 
+    @checked
     def __init__(
         self,
         optimiser: Callable[..., torch.optim.Optimizer],
         regularisers: Mapping[str, Regulariser | None],
-        epochs: int = 10,
-        batches: int = 25,
-        strength: float = 1.0,
-        start: str = "negated",
-        resolution: float = 0.5,
-        max_size: int | None = None,
+        epochs: Count = 10,
+        batches: Count = 25,
+        strength: NonNegative = 1.0,
+        start: Literal["negated", "zero"] = "negated",
+        resolution: Resolution = 0.5,
+        max_size: Annotated[int, Range(8)] | None = None,
     ) -> None:
         super().__init__(optimiser, epochs, batches)
         self.regularisers = {
             name: term for name, term in regularisers.items() if term and term.weight
         }
-        self.strength = require_number("strength", strength, 0)
-        self.start = require_choice("start", start, ("negated", "zero"))
-        self.resolution = require_number("resolution", resolution, 0.01, 4)
-        self.max_size = math.inf if max_size is None else require_number("max_size", max_size, 8)
+        self.strength, self.start = strength, start
+        self.resolution, self.max_size = resolution, max_size or math.inf
 
     def build(self, inputs: Mapping[str, Any]) -> None:
         movie, geometry = inputs["movie"], self.data.geometry

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor, distributed
 
+from mocoexp.constraints import Count, Index, checked
 from mocoexp.errors import InputError
 from mocoexp.models.generator import GeneratedFields
 from mocoexp.models.latents import bin_latents
 from mocoexp.models.movie import Movie
 from mocoexp.models.storage import Storable
-from mocoexp.prepare.acquisition import Samples
-from mocoexp.prepare.settings import require_number
 from mocoexp.stages.motion import MotionStage
 
 
@@ -28,13 +26,15 @@ class LatentMotionStage(MotionStage):
 
     motion: GeneratedFields
 
-    def __init__(self, bins: int = 25, binned_passes: int = 0, **options: Any) -> None:
+    @checked
+    def __init__(self, bins: Count = 25, binned_passes: Index = 0, **options: Any) -> None:
         super().__init__(**options)
-        self.bins = require_number("bins", bins, 1, kind=Integral)
-        self.binned_passes = require_number("binned_passes", binned_passes, 0, kind=Integral)
-        if self.folding_weight:
+        self.bins, self.binned_passes = bins, binned_passes
+        if self.cost.folding_weight:
             raise InputError("A generator's folds cannot be undone. Set folding_weight to 0.")
-        if self.binned_passes and self.intensity:
+        if self.parts.dimming:
+            raise InputError("This stage's model has no dimming. Leave dimming out.")
+        if self.binned_passes and self.parts.intensity:
             raise InputError("A bin has no time for an intensity term. Set binned_passes to 0.")
 
     def build(self, inputs: Mapping[str, Any]) -> None:
@@ -43,6 +43,8 @@ class LatentMotionStage(MotionStage):
             raise InputError("This stage needs motion with latents: use start_generated_fields.")
 
     def outputs(self) -> dict[str, Storable]:
+        if self.data.n_frames == 1:
+            return super().outputs()
         settings = self.movie.settings()
         settings["motion"] = self.motion.aligned()
         return {"movie": Movie(**settings)}
@@ -54,7 +56,7 @@ class LatentMotionStage(MotionStage):
         return {"Latents": self.motion.aligned().signals()}
 
     def on_train_epoch_start(self) -> None:
-        if not self.binned_passes:
+        if not self.binned_passes or self.is_skipped:
             return
         latents = self.motion.latents.detach()
         bins = bin_latents(latents.cpu(), self.bins)
@@ -67,21 +69,11 @@ class LatentMotionStage(MotionStage):
         rank = distributed.get_rank() if self.n_processes > 1 else 0
         for group in order.split(self.n_processes):
             steps = bins[group[rank % len(group)]]
-            # Larger bins weigh more, so that a pass has the gradient of all the data.
-            share = len(steps) * len(bins) / self.n_items
-            self.binned_loss(steps, latents[steps].mean(0), share).backward()
+            self.binned_loss(steps, len(bins)).backward()
+            self.motion.latents.grad = None
             self._step(self.trainer.optimizers[0])
 
-    def binned_loss(self, steps: Tensor, latent: Tensor, share: float = 1.0) -> Tensor:
-        """The cost of (N,) time steps that all have one latent. `share` weighs the data term."""
-        apart = self.view.frames(steps, self.movie.steps_per_frame)
-        joined = Samples(
-            apart.kspace.transpose(0, 1).flatten(1)[None],
-            apart.trajectory.flatten(0, 1)[None],
-            apart.weights.flatten()[None],
-            apart.times[:1],
-        )
-        field = self.motion.fields_at(latent[None])
-        image = self.movie.render(self.template(joined.times), field, joined.times)
-        data = self._data_term(joined, image, len(steps))
-        return sum(self._penalties(joined.times, field).values(), start=share * data)
+    def binned_loss(self, steps: Tensor, n_bins: int) -> Tensor:
+        """The cost of (N,) time steps at their mean latent. Larger bins weigh more."""
+        data, *first = self._data_term(steps[None], n_bins)
+        return sum(self._penalties(*first).values(), start=data)

@@ -2,37 +2,54 @@
 
 from __future__ import annotations
 
+import logging
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Literal
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import LambdaLR
 
-from mocoexp.errors import InputError
+from mocoexp.constraints import ArgumentsOf, Count, NonNegative, check_names, checked, made_by
+from mocoexp.models.dimming import DimmingMovie, divergence, lung_share
 from mocoexp.models.factors import block_widths
 from mocoexp.models.fitted import FittedMotion, Groups
 from mocoexp.models.movie import Movie
 from mocoexp.models.regularisers.base import Regulariser
+from mocoexp.models.regularisers.smoothness import Sliding
 from mocoexp.models.states import StaticImage
 from mocoexp.models.storage import Storable
-from mocoexp.models.template import MAX_MODE_VOXELS, start_template
+from mocoexp.models.template import MAX_MODE_VOXELS, Template, start_template
 from mocoexp.operators.differences import smooth
 from mocoexp.operators.grids import scaled_matrix
 from mocoexp.operators.warping.fields import jacobian_determinant
-from mocoexp.prepare.acquisition import Samples
+from mocoexp.prepare.acquisition import Acquisition, Samples
 from mocoexp.prepare.sizes import Sizes, factor_bytes, image_bytes
 from mocoexp.stages.base import Stage
 from mocoexp.stages.common.data_term import DataTerm
+from mocoexp.stages.common.field_fit import resumed_schedule
+from mocoexp.stages.common.like_instants import appearances, group_alike
+from mocoexp.stages.common.motion_settings import (
+    OVERHEAD_VOXELS,
+    USUAL_BATCHES,
+    AllKeys,
+    Cost,
+    Descent,
+    Grids,
+    Parts,
+    TimeSteps,
+    settings_of,
+)
 
 MAX_BATCH_VOXELS = 2**22
-MAX_FINE_VOXELS = 2**24
-# Spatial learning rates are stated for this many batches an epoch.
-USUAL_BATCHES = 25
 SHADING_POINTS = 10
 LEAST_DETERMINANT = 0.2
+N_PROBED_STEPS = 48
+# Sharing is worth its loss of precision only if it leaves at most this share of the warps.
+WORTH_SHARING = 0.5
+
+log = logging.getLogger(__name__)
 
 
 class MotionStage(Stage):
@@ -44,125 +61,118 @@ class MotionStage(Stage):
     motion: makes the `FittedMotion` from (earlier motion, geometry, steps per frame, generator).
     optimiser: takes parameter groups. rates: learning rate of each group; 0 or absent fixes it.
     regularisers: `image` and `field` act on a batch's first image and deformation; the models
-        pick up the other names. `strengths` multiplies terms in this stage alone.
-    intensity: options of `start_template` for the low-rank intensity term.
-    The YAML files describe the other arguments.
+        pick up the other names.
+    grids, time_steps, parts, cost, descent: the settings, in the groups of `motion_settings`.
+    keys: any of those settings by its own name, which overrides the group's value.
     """
 
     uses = ("movie",)
     needs_time_order = True
     points_per_side: Tensor
+    firmness: Tensor | None
 
+    @checked
     def __init__(
         self,
         motion: Callable[..., FittedMotion],
         optimiser: Callable[..., torch.optim.Optimizer],
-        rates: Mapping[str, float],
+        rates: Mapping[str, NonNegative],
         regularisers: Mapping[str, Regulariser | None],
-        epochs: int = 30,
-        batches: int = USUAL_BATCHES,
-        resolution: float = 1.0,
-        max_size: int | None = None,
-        template_resolution: float = 1.0,
-        blocks: Sequence[int] | None = None,
-        blocks_of: Literal["fields", "intensity"] = "fields",
-        steps_per_frame: int = 1,
-        order: int = 1,
-        update_template: bool = True,
-        intensity: Mapping[str, Any] | None = None,
-        shading: bool = False,
-        weight_power: float = 0.5,
-        squared: bool = False,
-        strengths: Mapping[str, float] | None = None,
-        noise_scaled: Sequence[str] = (),
-        smoothing: float = 0.0,
-        final_rate: float = 0.05,
-        temporal_betas: tuple[float, float] | None = None,
-        folding_weight: float = 0.0,
-        step_readouts: int = 16,
-        step_s: float = 0.0,
+        epochs: Count = 30,
+        *,
+        grids: Grids | None = None,
+        time_steps: TimeSteps | None = None,
+        parts: Parts | None = None,
+        cost: Cost | None = None,
+        descent: Descent | None = None,
+        **keys: Annotated[Any, ArgumentsOf(AllKeys)],
     ) -> None:
         super().__init__(epochs)
-        if order not in (1, 3):
-            raise InputError(f"order must be 1 (linear) or 3 (cubic), not {order}.")
-        if min(resolution, template_resolution, batches, steps_per_frame, step_readouts) <= 0:
-            raise InputError(
-                "resolution, template_resolution, batches, steps_per_frame and step_readouts "
-                "must be above 0."
-            )
+        self.grids, self.parts = settings_of(Grids, grids, keys), settings_of(Parts, parts, keys)
+        self.time_steps = settings_of(TimeSteps, time_steps, keys)
+        self.cost, self.descent = settings_of(Cost, cost, keys), settings_of(Descent, descent, keys)
         terms = [*regularisers, "intensity_courses", "folding"]
-        _refuse_unknown("strengths and noise_scaled", [*(strengths or {}), *noise_scaled], terms)
-        self.make_motion, self.make_optimiser = motion, optimiser
-        self.rates = {**rates, **({} if update_template else {"template": 0})}
+        check_names("strengths", self.cost.strengths or {}, terms)
+        check_names("noise_scaled", self.cost.noise_scaled, terms)
+        model = made_by(motion)
+        if names := getattr(model, "group_names", None):
+            check_names("rates", rates, [*Template.group_names, *names, "shading", "dimming"])
+        if names := getattr(model, "penalty_names", None):
+            known = ["image", "field", "expansion", *Template.penalty_names, *names]
+            check_names("regularisers", regularisers, known)
+        self.make_motion = partial(motion, **self.parts.motion_options())
+        self.make_optimiser = optimiser
+        self.rates = {**rates, **({} if self.descent.update_template else {"template": 0})}
         self.regularisers = {
             name: term for name, term in regularisers.items() if term and term.weight
         }
-        self.strengths, self.intensity = dict(strengths or {}), dict(intensity or {})
-        if blocks is not None and blocks_of == "fields":
-            self.make_motion = partial(motion, blocks=blocks)
-        elif blocks is not None:
-            self.intensity["blocks"] = blocks
-        self.batches, self.resolution, self.max_size = batches, resolution, max_size
-        self.template_resolution, self.steps_per_frame = template_resolution, steps_per_frame
-        self.order, self.shading, self.smoothing = order, shading, smoothing
-        self.weight_power, self.squared, self.final_rate = weight_power, squared, final_rate
-        self.noise_scaled, self.step_readouts, self.step_s = noise_scaled, step_readouts, step_s
-        self.temporal_betas, self.folding_weight = temporal_betas, folding_weight
+        self.strengths = dict(self.cost.strengths or {})
+
+    def ignored_keys(self, given: set[str]) -> dict[str, str]:
+        ignored = {"motion.block_shares": "blocks is set"} if self.parts.motion_options() else {}
+        if not self.time_steps.share_within:
+            ignored["most_warps"] = "it acts only with share_within above 0"
+        return ignored
 
     def build(self, inputs: Mapping[str, Any]) -> None:
         geometry = self.data.geometry
-        self.view = self.data.at_resolution(self._resolution(geometry.matrix))
-        earlier = inputs.get("movie") or Movie(1, StaticImage(self.view.gridded().cpu()))
-        steps = self._steps_per_frame()
-        self.motion = self.make_motion(earlier.motion, geometry, steps, self.generator("motion"))
+        self.view = self.data.at_resolution(self.grids.resolution_for(geometry.matrix))
+        earlier = inputs.get("movie") if geometry.n_frames > 1 else None
+        self.movie = self._continued(earlier)
         grid = torch.tensor(self.motion.grid, dtype=torch.float32)
         self.register_buffer("points_per_side", grid.view(-1, *[1] * len(grid)), persistent=False)
-        matrix = scaled_matrix(self.view.matrix, self.template_resolution)
-        self.template = start_template(
-            earlier, geometry, self.order, self.generator("template"), matrix, **self.intensity
-        )
-        shading = earlier.shading
-        if self.shading and shading is None:
-            shading = StaticImage(torch.ones([SHADING_POINTS] * len(matrix), dtype=torch.complex64))
-        self.movie = Movie(
-            geometry.n_frames,
-            self.template,
-            self.motion,
-            self.view.matrix,
-            steps,
-            self.order,
-            shading,
-        )
-        self.n_items = geometry.n_frames * steps
-        # Sharing a short scan would leave an epoch fewer steps than it asks for.
-        self.shares_items = self.n_items >= 1.5 * self.batches
-        largest = max(math.prod(matrix), math.prod(self.view.matrix))
-        self.batch_size = max(
-            1, min(round(self.n_items / self.batches), MAX_BATCH_VOXELS // largest)
-        )
-        # A few steps tell the weights' scale, as all steps sample k-space alike.
-        probe = torch.linspace(0, self.n_items - 1, 8).long()
-        weights = self.view.frames(probe, steps).weights.double()
-        self.weight_scale = float(weights.sum() / (weights**self.weight_power)[weights > 0].sum())
-        # White noise is this much weaker in the gridded image than in the data term.
-        noise_gain = math.sqrt(weights.square().sum() / (weights.sum() * self.view.n_coils))
-        for name in self.noise_scaled:
-            self.strengths[name] = self.strengths.get(name, 1) * noise_gain
+        firmness = None
+        if self.cost.lung_stiffness != 1:
+            image = torch.view_as_complex(self.template.image.data)
+            firmness = self.cost.lung_stiffness ** lung_share(image, self.motion.grid)
+        self.register_buffer("firmness", firmness, persistent=False)
+        self.n_steps = geometry.n_frames * self.movie.steps_per_frame
+        self._measure_weights()
+        self.groups = self._like_instants() if earlier is not None and earlier.motion else None
+        self.n_items, batches = len(self.groups or range(self.n_steps)), self.descent.batches
+        # Sharing a short scan among processes would leave an epoch fewer steps than it asks for.
+        self.shares_items = self.n_items >= 1.5 * batches
+        largest = max(math.prod(self.template.matrix), math.prod(self.view.matrix))
+        self.batch_size = max(1, min(round(self.n_items / batches), MAX_BATCH_VOXELS // largest))
+        self.is_skipped = geometry.n_frames == 1 and self.time_steps.only_for_motion
+        if geometry.n_frames == 1:
+            # One frame cannot tell motion from anatomy: its fields would only distort the image.
+            self.rates = {"template": self.rates.get("template", 0)}
+        if self.is_skipped:
+            log.info("The scan has one frame, so there is no motion to fit.")
+            self.epochs, self.n_items, self.shares_items = 1, 1, False
 
     def footprint(self, sizes: Sizes) -> float:
-        view, options = sizes.view(self._resolution(sizes.matrix)), self.intensity
-        template = scaled_matrix(view, self.template_resolution)
+        view = sizes.view(self.grids.resolution_for(sizes.matrix))
+        template = scaled_matrix(view, self.grids.template_resolution)
+        options = self.parts.template_options()
         room = max(MAX_MODE_VOXELS, options.get("trial_voxels", 0)) // math.prod(template)
         intensity = min(options.get("rank", 0), max(room, 1)) * image_bytes(template)
         blocks, shares = options.get("blocks", ()), options.get("block_shares", ())
         widths = block_widths(blocks, shares, sizes.matrix, template)
         intensity += factor_bytes(template, widths, sizes.n_frames)
-        n_batched = max(1, min(sizes.n_frames / self.batches, MAX_BATCH_VOXELS / math.prod(view)))
+        per_batch = sizes.n_frames / self.descent.batches
+        n_batched = max(1, min(per_batch, MAX_BATCH_VOXELS / math.prod(view)))
+        if not sizes.on_cpu:
+            # The warp's arrays are never held together with SENSE's grid.
+            fitted = 4 * (image_bytes(template) + intensity)
+            return sizes.data_bytes(view) + fitted + (4 * n_batched - 2) * image_bytes(view)
         # Each fitted value has a gradient, a second one while that is summed, and Adam's two means.
         fitted = 5 * (image_bytes(template) + intensity)
         return sizes.data_bytes(view) + fitted + (4 + 4 * n_batched) * image_bytes(template)
 
+    def work(self, data: Acquisition) -> float:
+        """In proportion to the fit's time: the voxels of all the images that it warps."""
+        matrix, settings = data.geometry.matrix, self.time_steps
+        voxels = math.prod(scaled_matrix(matrix, self.grids.resolution_for(matrix)))
+        n_warps = data.n_frames * settings.per_frame(data.readouts_per_frame, data.geometry.frame_s)
+        if settings.may_share(matrix) and settings.most_warps <= WORTH_SHARING * n_warps:
+            n_warps = settings.most_warps
+        return self.epochs * n_warps * (voxels + OVERHEAD_VOXELS)
+
     def outputs(self) -> dict[str, Storable]:
+        if self.data.n_frames == 1 and not self.is_skipped:
+            return {"movie": Movie(1, self.template, None, self.view.matrix, 1, self.grids.order)}
         return {"movie": self.movie}
 
     def curves(self) -> dict[str, dict[str, Tensor]]:
@@ -172,36 +182,41 @@ class MotionStage(Stage):
         spatial = self.template.spatial_groups() | self.motion.spatial_groups()
         if self.movie.shading is not None:
             spatial["shading"] = list(self.movie.shading.parameters())
+        if isinstance(self.movie, DimmingMovie):
+            spatial["dimming"] = [self.movie.dimming]
         temporal = self.template.temporal_groups() | self.motion.temporal_groups()
-        _refuse_unknown("rates", self.rates, [*spatial, *temporal, "shading"])
-        betas = {"betas": tuple(self.temporal_betas)} if self.temporal_betas else {}
+        check_names("rates", self.rates, [*spatial, *temporal, "shading", "dimming"])
+        betas = self.descent.temporal_betas
         self.n_batches = len(self.train_dataloader())  # type: ignore[arg-type]
-        optimisers = [
+        return [
             self._optimiser_for(spatial, math.sqrt(USUAL_BATCHES / self.n_batches)),
-            self._optimiser_for(temporal, 1, **betas),
+            self._optimiser_for(temporal, 1, **({"betas": tuple(betas)} if betas else {})),
         ]
-        self.schedules = [
-            LambdaLR(optimiser, partial(self._share_of_rate, self.epochs * steps_per_epoch))
-            for optimiser, steps_per_epoch in zip(optimisers, (self.n_batches, 1), strict=True)
-        ]
-        return optimisers
 
     def on_train_start(self) -> None:
-        """A resumed fit takes up its schedules where it was."""
-        for schedule, steps_per_epoch in zip(self.schedules, (self.n_batches, 1), strict=True):
-            schedule.last_epoch = self.current_epoch * steps_per_epoch
+        self.schedules = [
+            resumed_schedule(
+                optimiser,
+                partial(self.descent.share_of_rate, self.epochs * steps_per_epoch),
+                self.current_epoch * steps_per_epoch,
+            )
+            for optimiser, steps_per_epoch in zip(
+                self.trainer.optimizers, (self.n_batches, 1), strict=True
+            )
+        ]
 
     def training_step(self, batch: Tensor, index: int) -> None:
-        samples = self.view.frames(batch, self.movie.steps_per_frame)
-        images = self.template(samples.times)
-        fields = self.motion(samples.times)
-        seen = self.movie.render(images, fields, samples.times)
-        terms = {"data": self._data_term(samples, seen, len(batch))}
-        terms |= self._penalties(samples.times[:1], fields[:1])
-        sum(terms.values(), start=torch.zeros((), device=self.device)).backward()
+        terms: dict[str, Tensor] = {}
+        for steps in () if self.is_skipped else self._pieces(batch):
+            data, *first = self._data_term(steps, self.n_batches * self.n_processes)
+            new = {"data": data} | ({} if terms else self._penalties(*first))
+            sum(new.values(), start=torch.zeros((), device=self.device)).backward()
+            terms |= {name: term.detach() + terms.get(name, 0) for name, term in new.items()}
         self.record(**terms)
         self._step(self.trainer.optimizers[0])
         self.schedules[0].step()
+        if isinstance(self.movie, DimmingMovie):
+            self.movie.keep_physical()
 
     def end_epoch(self, means: dict[str, float]) -> None:
         terms = self._strengthened(
@@ -209,53 +224,134 @@ class MotionStage(Stage):
             | self.motion.temporal_penalties(self.regularisers)
         )
         total = sum(terms.values(), start=torch.zeros((), device=self.device))
-        if total.requires_grad:
+        if self.groups is not None:
+            # The data have said nothing of how the instants of a group differ.
+            self.trainer.optimizers[1].zero_grad()
+        elif total.requires_grad:
             # The data's gradient has been summed over the batches.
             (total * self.n_batches).backward()
         self._step(self.trainer.optimizers[1])
         self.schedules[1].step()
         super().end_epoch(means | {name: float(term.detach()) for name, term in terms.items()})
-        if self.folding_weight and self.current_epoch + 1 == self.epochs:
-            self._unfold()
 
-    def _resolution(self, matrix: Sequence[int]) -> float:
-        # Grids finer than the output's buy accuracy only while memory is to spare.
-        spare = (MAX_FINE_VOXELS / math.prod(matrix)) ** (1 / len(matrix))
-        return min(self.resolution, (self.max_size or math.inf) / max(matrix), max(spare, 1))
+    @torch.no_grad()
+    def on_train_end(self) -> None:
+        """The penalty makes folds rare; this leaves none, at whatever epoch the fit stopped."""
+        for frame in range(self.movie.n_frames) if self.cost.folding_weight else ():
+            for time in self.movie.times_of(frame)[:, None]:
+                for _ in range(100):
+                    if jacobian_determinant(self.motion(time)).min() > LEAST_DETERMINANT / 4:
+                        break
+                    self.motion.damp(time, 0.95)
 
-    def _share_of_rate(self, n_steps: int, step: int) -> float:
-        """It falls along a cosine."""
-        decay = (1 + math.cos(math.pi * step / n_steps)) / 2
-        return self.final_rate + (1 - self.final_rate) * decay
+    def _continued(self, earlier: Movie | None) -> Movie:
+        """This level's template and motion, which start from those of the level before."""
+        geometry, order = self.data.geometry, self.grids.order
+        earlier = earlier or Movie(1, StaticImage(self.view.gridded().cpu()))
+        steps = self.time_steps.per_frame(self.data.readouts_per_frame, geometry.frame_s)
+        self.motion = self.make_motion(earlier.motion, geometry, steps, self.generator("motion"))
+        matrix = scaled_matrix(self.view.matrix, self.grids.template_resolution)
+        options = self.parts.template_options()
+        self.template = start_template(
+            earlier, geometry, order, self.generator("template"), matrix, **options
+        )
+        shading = earlier.shading
+        if self.parts.shading and shading is None:
+            shading = StaticImage(torch.ones([SHADING_POINTS] * len(matrix), dtype=torch.complex64))
+        parts = (self.template, self.motion, self.view.matrix, steps, order, shading)
+        if not self.parts.dimming:
+            return Movie(geometry.n_frames, *parts)
+        movie = DimmingMovie(geometry.n_frames, *parts)
+        if isinstance(earlier, DimmingMovie):
+            movie.dimming = earlier.dimming
+        return movie
 
-    def _steps_per_frame(self) -> int:
-        steps = min(self.steps_per_frame, self.data.readouts_per_frame // self.step_readouts)
-        if self.step_s and (frame_s := self.data.geometry.frame_s):
-            steps = min(steps, int(frame_s / self.step_s))
-        return max(1, steps)
+    def _measure_weights(self) -> None:
+        """From random steps, since the steps of a stack or a Cartesian order differ in a cycle."""
+        order = torch.randperm(self.n_steps, generator=self.generator("probe"))[:N_PROBED_STEPS]
+        power, sums = self.cost.weight_power, torch.zeros(3, dtype=torch.float64)
+        for steps in order.split(4):
+            weights = self.view.frames(steps, self.movie.steps_per_frame).weights.double().cpu()
+            sums += torch.stack([(weights[weights > 0] ** p).sum() for p in (1, power, 2)])
+        total, powered, squared = sums.clamp(min=1e-30).tolist()
+        self.weight_scale, self.total_weight = total / powered, total * self.n_steps / len(order)
+        # White noise is this much weaker in the gridded image than in the data term.
+        noise_gain = math.sqrt(squared / (total * self.view.n_coils))
+        for name in self.cost.noise_scaled:
+            self.strengths[name] = self.strengths.get(name, 1) * noise_gain
 
-    def _data_term(self, samples: Samples, images: Tensor, n_steps: int) -> Tensor:
-        """Of samples from `n_steps` time steps, with an image for each of their groups."""
-        weights = samples.weights
-        if self.weight_power != 1:
-            weights = self.weight_scale * weights**self.weight_power * (weights > 0)
-        energy = DataTerm(self.view, samples._replace(weights=weights)).energy(images)
-        mean_square = energy * self.n_items / (n_steps * math.prod(self.view.matrix))
-        return mean_square if self.squared else (mean_square + 1e-12).sqrt()
+    def _like_instants(self) -> list[Tensor] | None:
+        """The groups of time steps that share a warp, if that saves enough."""
+        settings = self.time_steps
+        largest = math.ceil(2 * self.n_steps / self.descent.batches)
+        if not settings.may_share(self.view.matrix) or largest * WORTH_SHARING <= 1:
+            return None
+        points = appearances(self.movie, self.generator("appearances"))
+        groups = group_alike(points, settings.share_within, settings.most_warps, largest)
+        if len(groups) > WORTH_SHARING * self.n_steps:
+            return None
+        self.template.start_courses(points.unflatten(0, (self.movie.n_frames, -1)).mean(1))
+        spread = sum(float((points[g] - points[g].mean(0)).square().sum()) for g in groups)
+        log.info(
+            "The %d time steps share %d warps, from which they differ by %.2f voxels.",
+            *(self.n_steps, len(groups), math.sqrt(spread / self.n_steps)),
+        )
+        return groups
 
-    def _penalties(self, time: Tensor, field: Tensor) -> dict[str, Tensor]:
+    def _pieces(self, batch: Tensor) -> list[Tensor]:
+        """A batch's time steps, as tensors of (warps, steps that share each)."""
+        if self.groups is None:
+            return [batch[:, None]]
+        return [self.groups[item][None] for item in batch.tolist()]
+
+    def _data_term(self, steps: Tensor, n_parts: float) -> tuple[Tensor, ...]:
+        """The term for (B, n) time steps, of which each row shares its mean image and field.
+
+        It is scaled so that `n_parts` pieces that cover the scan have the whole term as their mean.
+        A piece counts by its weights, as one may hold the centre of k-space and another nothing.
+        It is followed by the first row's time, unwarped image and field, for `_penalties`.
+        """
+        apart = self.view.frames(steps, self.movie.steps_per_frame)
+        times = apart.times.view(steps.shape)
+        if steps.shape[1] == 1:
+            images, fields = self.template(times[:, 0]), self.motion(times[:, 0])
+        else:
+            images, fields = self.template.mean_at(times), self.motion.mean_at(times)
+        weights = apart.weights.view(len(steps), -1)
+        if self.cost.weight_power != 1:
+            weights = self.weight_scale * weights**self.cost.weight_power * (weights > 0)
+        samples = Samples(
+            apart.kspace.unflatten(0, steps.shape).transpose(1, 2).flatten(2),
+            apart.trajectory.unflatten(0, steps.shape).flatten(1, 2),
+            weights,
+            times[:, 0],
+        )
+        energy = DataTerm(self.view, samples).energy(self.movie.render(images, fields, times[:, 0]))
+        term = n_parts * energy / math.prod(self.view.matrix)
+        if not self.cost.squared:
+            term = (term * n_parts * weights.sum() / self.total_weight + 1e-12).sqrt()
+        # The gradient of a slice would be as large as the batch.
+        first = images if len(images) == 1 else self.template(times[0, :1])
+        return term, times[0, :1], first, fields[:1]
+
+    def _penalties(self, time: Tensor, image: Tensor, field: Tensor) -> dict[str, Tensor]:
         """One time of each batch stands for the rest, which costs far less than the data term."""
         n_axes = len(self.motion.grid)
         terms = self.template.spatial_penalties(self.regularisers)
         terms |= self.motion.spatial_penalties(self.regularisers)
         if "image" in self.regularisers and self.template.image.requires_grad:
-            terms["image"] = self.regularisers["image"](self.template(time), n_axes)
-        if "field" in self.regularisers:
+            terms["image"] = self.regularisers["image"](image, n_axes)
+        if {"field", "expansion"} & set(self.regularisers):
             in_points = self.motion.typical_deformations(time, field) * self.points_per_side
-            terms["field"] = self.regularisers["field"](in_points, n_axes)
-        if self.folding_weight:
+        if isinstance(penalty := self.regularisers.get("field"), Sliding):
+            terms["field"] = penalty.weight * penalty.penalty(in_points, n_axes, self.firmness)
+        elif penalty is not None:
+            terms["field"] = penalty(in_points, n_axes)
+        if "expansion" in self.regularisers:
+            terms["expansion"] = self.regularisers["expansion"](divergence(in_points), n_axes)
+        if self.cost.folding_weight:
             shortfall = (LEAST_DETERMINANT - jacobian_determinant(field)).relu()
-            terms["folding"] = self.folding_weight * shortfall.square().mean()
+            terms["folding"] = self.cost.folding_weight * shortfall.square().mean()
         return self._strengthened(terms)
 
     def _strengthened(self, terms: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -267,7 +363,7 @@ class MotionStage(Stage):
             rate = self.rates.get(name, 0) * scale
             for parameter in parameters:
                 parameter.requires_grad_(rate > 0)
-            entries.append({"params": parameters, "name": name, "lr": rate})
+            entries.append({"params": parameters, "name": name, "lr": rate, "first_lr": rate})
         return self.make_optimiser([entry | options for entry in entries])
 
     @torch.no_grad()
@@ -276,23 +372,9 @@ class MotionStage(Stage):
             fitted: list[nn.Parameter] = [p for p in group["params"] if p.grad is not None]
             self.sum_over_processes(p.grad for p in fitted if p.grad is not None)
             if group["name"] == "field_modes":
+                n_axes, length = len(self.motion.grid), self.descent.smoothing
                 for parameter in fitted:
                     assert parameter.grad is not None
-                    parameter.grad = smooth(parameter.grad, len(self.motion.grid), self.smoothing)
+                    parameter.grad = smooth(parameter.grad, n_axes, length)
         optimiser.step()
         optimiser.zero_grad()
-
-    @torch.no_grad()
-    def _unfold(self) -> None:
-        """The penalty makes folds rare; this leaves none."""
-        for frame in range(self.movie.n_frames):
-            for time in self.movie.times_of(frame)[:, None]:
-                for _ in range(100):
-                    if jacobian_determinant(self.motion(time)).min() > LEAST_DETERMINANT / 4:
-                        break
-                    self.motion.damp(time, 0.95)
-
-
-def _refuse_unknown(key: str, names: Iterable[str], known: Sequence[str]) -> None:
-    if unknown := set(names) - set(known):
-        raise InputError(f"{key} may name {', '.join(sorted(set(known)))}; not {min(unknown)}.")

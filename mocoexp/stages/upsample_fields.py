@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
 from scipy import ndimage
 from torch import Tensor
 
+from mocoexp.constraints import Count, Range, checked
 from mocoexp.models.factors import block_widths
 from mocoexp.models.mslr_fields import MslrFields
 from mocoexp.models.states import step_at
 from mocoexp.models.storage import Storable
 from mocoexp.operators.blocks import BlockLayout
 from mocoexp.operators.grids import apply_along
-from mocoexp.prepare.settings import require_choice, require_number
 from mocoexp.stages.common.field_fit import FieldFit, require_mslr_fields
 
 
@@ -31,19 +31,19 @@ class UpsampleFieldsStage(FieldFit):
     control_points: the fewest along the longest side, though never more than one a voxel.
     """
 
+    @checked
     def __init__(
         self,
         optimiser: Callable[..., torch.optim.Optimizer],
-        epochs: int = 10,
-        batches: int = 25,
-        model: str = "movie",
-        spacing: float = 3.0,
-        control_points: int = 2,
+        epochs: Count = 10,
+        batches: Count = 25,
+        model: Literal["movie", "inverse_motion"] = "movie",
+        spacing: Annotated[float, Range(1)] = 3.0,
+        control_points: Annotated[int, Range(2)] = 2,
     ) -> None:
         super().__init__(optimiser, epochs, batches)
-        self.needs = self.gives = (require_choice("model", model, ("movie", "inverse_motion")),)
-        self.spacing = require_number("spacing", spacing, 1)
-        self.control_points = require_number("control_points", control_points, 2)
+        self.needs = self.gives = (model,)
+        self.spacing, self.control_points = spacing, control_points
 
     def build(self, inputs: Mapping[str, Any]) -> None:
         given, matrix = inputs[self.needs[0]], self.data.geometry.matrix

@@ -88,7 +88,7 @@ def test_it_comes_back_from_a_file(tmp_path):
     [
         ({"latent_size": 0}, "latent_size"),
         ({"features": []}, "features"),
-        ({"features": [4], "doublings": 2}, "from 0 to 1"),
+        ({"features": [4], "doublings": 2}, "at most 1"),
         ({"earlier": StateFields(torch.zeros(1, 2, 2, 2), torch.zeros(6).long())}, "state_fields"),
     ],
 )

@@ -7,7 +7,7 @@ import torch
 
 from mocoexp.data.geometry import Geometry
 from mocoexp.errors import InputError
-from mocoexp.models.factors import Factors, block_widths
+from mocoexp.models.factors import Factors
 from mocoexp.models.movie import Movie
 from mocoexp.models.mslr_fields import LEVER, MslrFields, start_mslr_fields
 from mocoexp.models.regularisers.smoothness import Sliding
@@ -108,7 +108,7 @@ def test_sliding_costs_less_than_tearing():
 @pytest.mark.parametrize("blocks", [[0], [8.5], 8, ["a"]])
 def test_bad_block_widths_are_refused(blocks):
     with pytest.raises(InputError, match="blocks"):
-        block_widths(blocks, (), (24, 20), (12, 10))
+        start_mslr_fields(None, Geometry((24, 20), 4), 1, torch.Generator(), blocks=blocks)
 
 
 @pytest.mark.parametrize(("carried", "peak_row"), [(False, 5), (True, 3)])

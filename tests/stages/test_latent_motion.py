@@ -9,7 +9,7 @@ from mocoexp.pipeline.run.plan import plan_steps
 from mocoexp.stages.latent_motion import LatentMotionStage
 
 QUICK = ["method=moco_storm", "generator.control_points=12"]
-QUICK += [f"stage.{level}.batches=6" for level in ("coarse", "middle", "fine")]
+QUICK += [f"stage.{level}.batches=6" for level in ("coarse", "fine")]
 
 
 def level(name, *overrides):
@@ -37,12 +37,10 @@ def test_a_bin_costs_what_its_time_steps_cost_with_one_latent(data, request):
     stage.attach(request.getfixturevalue(data), {}, 0)
     stage.motion.latents.data[:] = 30
     steps = torch.tensor([4, 0, 3])
-    samples = stage.view.frames(steps, stage.movie.steps_per_frame)
-    expected = stage._data_term(samples, stage.movie(samples.times), len(steps)).item()
-    found = stage.binned_loss(steps, stage.motion.latents[0].detach())
+    expected = stage._data_term(steps[:, None], 5)[0].item()
+    found = stage.binned_loss(steps, 5)
     assert found.item() == pytest.approx(expected, rel=0.01)
     found.backward()
-    assert stage.motion.latents.grad is None
     assert stage.template.image.grad.any() and stage.motion.generator.offset.grad.any()
 
 
@@ -75,7 +73,7 @@ def test_published_has_the_papers_sizes(tiny_acquisition):
     stage.attach(tiny_acquisition, {}, 0)
     assert stage.motion.features == (200,) * 7 and stage.motion.latent_size == 1
     assert len(set(stage.motion.generator.grids)) == 1
-    assert (stage.bins, stage.order, stage.squared) == (25, 1, True)
+    assert (stage.bins, stage.grids.order, stage.cost.squared) == (25, 1, True)
     assert set(stage.regularisers) == {"image", "temporal"}
 
 

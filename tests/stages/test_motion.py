@@ -1,9 +1,18 @@
 import numpy as np
 import pytest
+import pytorch_lightning as pl
 import torch
 
+from mocoexp.data.phantom.simulate import make_phantom
 from mocoexp.errors import InputError
+from mocoexp.models.mslr_fields import start_mslr_fields
 from mocoexp.operators.warping.fields import jacobian_determinant
+from mocoexp.pipeline.config.checking import check_values
+from mocoexp.pipeline.config.composing import Composer, resolve
+from mocoexp.pipeline.run.plan import plan_steps
+from mocoexp.prepare.preparation import prepare
+from mocoexp.stages.common.motion_settings import Grids
+from mocoexp.stages.motion import MotionStage
 
 SCAN = ("dataset.matrix=[48,40]", "dataset.duration_s=12", "dataset.coils=3")
 JOINT = ("method=moco_joint", *SCAN)
@@ -45,14 +54,64 @@ def test_the_intensity_term_takes_up_contrast(run_tiny):
     assert with_term["motion_error_mm"] < without["motion_error_mm"]
 
 
-@pytest.mark.parametrize("folding_weight", [0, 10])
-def test_wild_rates_fold_the_fields_unless_folding_is_forbidden(run_tiny, folding_weight):
-    wild = ("regulariser.field.weight=0", "stage.images.rates.field_modes=5", "effort=0.2")
-    movie = run_tiny(
-        "method=moco_joint", *wild, f"stage.images.folding_weight={folding_weight}"
-    ).movie
-    times = torch.cat([movie.times_of(frame) for frame in range(movie.n_frames)])
-    assert bool(jacobian_determinant(movie.motion(times)).min() > 0) == bool(folding_weight)
+class StopEarly(pl.Callback):
+    def on_train_epoch_end(self, trainer, stage):
+        trainer.should_stop = trainer.current_epoch == 1
+
+
+def levels(*overrides):
+    steps = plan_steps(resolve(Composer().compose(["method=moco_joint", *overrides])))
+    return [step.make_stage() for step in steps]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("weight", [0, 10])
+def test_wild_rates_fold_a_stopped_fit_unless_folding_is_forbidden(tiny_acquisition, weight):
+    wild = ("regulariser.field.weight=0", "stage.forward_fields.rates.field_modes=5")
+    stage = levels(*wild, f"stage.forward_fields.folding_weight={weight}")[0]
+    stage.attach(tiny_acquisition, {}, 0)
+    quiet = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
+    options = {"accelerator": "cpu", "callbacks": [StopEarly()], **dict.fromkeys(quiet, False)}
+    pl.Trainer(max_epochs=stage.epochs, **options).fit(stage)
+    least = jacobian_determinant(stage.motion(torch.arange(16) + 0.5)).min()
+    assert (stage.current_epoch, bool(least > 0)) == (2, bool(weight))
+
+
+def test_each_readout_counts_alike_however_unevenly_the_steps_sample(tmp_path):
+    scan = make_phantom((16, 12, 12), frames=12, coils=2, readout="stack_of_stars", tr_s=0.04)
+    stage = levels("stage.forward_fields.steps_per_frame=3")[0]
+    stage.attach(prepare(scan, tmp_path), {}, 0)
+    steps = torch.arange(stage.n_steps)[:, None]
+    apart = torch.stack([stage._data_term(step[None], stage.n_steps)[0] for step in steps])
+    # Some steps hold only partitions beyond this level's k-space.
+    assert apart.min() < 1e-5
+    assert apart.mean().item() == pytest.approx(stage._data_term(steps, 1)[0].item(), rel=0.2)
+
+
+def test_like_instants_share_a_warp_at_little_cost(run_tiny):
+    volume = ("method=moco_joint", "dataset.matrix=[16,12,12]", "dataset.breathing_mm=40")
+    volume += ("effort=0.3", "stage.images.batches=6", "method.control_points=8")
+    shared = run_tiny(*volume, "stage.images.most_warps=12")
+    apart = run_tiny(*volume, "stage.images.share_within=0")
+    assert "time steps share" in (shared.folder / "run.log").read_text()
+    assert shared.metrics["psnr_db"] > apart.metrics["psnr_db"] - 0.5
+
+
+@pytest.mark.parametrize("method", ["moco_joint", "moco_storm"])
+def test_a_scan_of_one_frame_gets_an_image_and_no_motion(run_tiny, method):
+    still = ("dataset.frames=1", "dataset.breathing_mm=0")
+    result = run_tiny(f"method={method}", *still)
+    assert result.displacement(0) is None
+    assert (result.folder / "run.log").read_text().count("no motion to fit") == 2
+    assert result.metrics["psnr_db"] > run_tiny("method=gridding", *still).metrics["psnr_db"]
+
+
+def test_a_key_overrides_its_group():
+    arguments = (start_mslr_fields, torch.optim.Adam, {}, {})
+    stage = MotionStage(*arguments, grids=Grids(resolution=0.5, order=3), resolution=0.75)
+    assert stage.grids == Grids(resolution=0.75, order=3)
+    with pytest.raises(InputError, match="overrides its group"):
+        MotionStage(*arguments, grids={"resolution": 0.5}, resolution=0.75)
 
 
 def test_blocks_reach_the_fields_and_the_intensity_term_in_3d(run_tiny):
@@ -63,6 +122,18 @@ def test_blocks_reach_the_fields_and_the_intensity_term_in_3d(run_tiny):
     assert movie.motion.factors.block_courses[0].abs().max() > 0
 
 
-def test_an_unknown_rate_is_refused(run_tiny):
-    with pytest.raises(InputError, match="templat"):
-        run_tiny("method=moco_joint", "+stage.forward_fields.rates.templat=1")
+@pytest.mark.parametrize(
+    "override",
+    [
+        "+stage.images.rates.templat=1",
+        "+stage.images.rates.latents=1",
+        "+stage.images.strengths.feild=1",
+        "+stage.images.regularisers.flickr=null",
+        "stage.images.rates.pose=-1",
+        "stage.images.intensity.least_size=-1",
+        "stage.images.blocks=[1]",
+    ],
+)
+def test_a_wrong_setting_is_refused_before_any_import_of_torch(override):
+    with pytest.raises(InputError, match=override.split("=")[0].split(".")[-1]):
+        check_values(resolve(Composer().compose(["method=moco_joint", override])))

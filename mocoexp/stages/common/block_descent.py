@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from numbers import Integral
 
 import torch
 from torch import Tensor
 
+from mocoexp.constraints import Count, NonNegative, Positive, checked
 from mocoexp.models.mslr import MslrImages, Scale
 from mocoexp.operators.blocks import sweep_blocks
-from mocoexp.prepare.settings import require_number
 
 # Goes once through the frames, giving each one's number and image.
 FrameStream = Callable[[], Iterable[tuple[int, Tensor]]]
@@ -33,14 +32,13 @@ class BlockDescent(torch.optim.Optimizer):
     phases: the step on L halves from each of this many equal parts of the fit to the next.
     """
 
-    def __init__(self, images: MslrImages, step: float = 1.0, phases: int = 3) -> None:
+    @checked
+    def __init__(self, images: MslrImages, step: Positive = 1.0, phases: Count = 3) -> None:
         self.images = images
-        self.phases = require_number("phases", phases, 1, kind=Integral)
+        self.phases = phases
         factors = list(images.parameters())
         groups = [{"params": factors[index : index + 2]} for index in range(0, len(factors), 2)]
-        super().__init__(
-            groups, {"lr": require_number("step", step, TINY), "penalty": 0.0, "curvature": 1.0}
-        )
+        super().__init__(groups, {"lr": step, "penalty": 0.0, "curvature": 1.0})
 
     @property
     def step_size(self) -> float:
@@ -154,17 +152,17 @@ class ScaledDescent(BlockDescent):
     temporal_step: multiplies the step on R.
     """
 
+    @checked
     def __init__(
         self,
         images: MslrImages,
-        step: float = 1.0,
-        phases: int = 3,
-        floor: float = 0.02,
-        temporal_step: float = 0.5,
+        step: Positive = 1.0,
+        phases: Count = 3,
+        floor: Positive = 0.02,
+        temporal_step: NonNegative = 0.5,
     ) -> None:
         super().__init__(images, step, phases)
-        self.floor = require_number("floor", floor, 1e-6)
-        self.temporal_step = require_number("temporal_step", temporal_step, 0)
+        self.floor, self.temporal_step = floor, temporal_step
 
     @torch.no_grad()
     def begin_epoch(self) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any
 
 import torch
@@ -13,7 +12,7 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from mocoexp.errors import InputError
 from mocoexp.models.mslr_fields import MslrFields
-from mocoexp.prepare.settings import require_number
+from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.sizes import Sizes, image_bytes
 from mocoexp.stages.base import Stage
 
@@ -30,14 +29,17 @@ class FieldFit(Stage):
     def __init__(
         self, optimiser: Callable[..., torch.optim.Optimizer], epochs: int, batches: int
     ) -> None:
-        super().__init__(require_number("epochs", epochs, 1, kind=Integral))
+        super().__init__(epochs)
         self.make_optimiser = optimiser
-        self.batches = require_number("batches", batches, 1, kind=Integral)
+        self.batches = batches
 
     def prepare_fit(self, fields: MslrFields, n_voxels: int) -> None:
         """n_voxels: the size of the largest grid that one time step needs."""
         self.fields = fields.requires_grad_()
         self.n_items, self.shares_items = fields.n_frames * fields.steps_per_frame, True
+        if fields.n_frames == 1:
+            # One frame has no motion, and the last stage drops these fields.
+            self.n_items, self.epochs, self.shares_items = 1, 1, False
         self.batch_size = max(1, min(self.n_items // self.batches, MAX_BATCH_VOXELS // n_voxels))
 
     def batch_terms(self, times: Tensor) -> dict[str, Tensor]:
@@ -53,15 +55,20 @@ class FieldFit(Stage):
         for groups in (self.fields.spatial_groups(), self.fields.temporal_groups()):
             parameters = [parameter for group in groups.values() for parameter in group]
             optimisers.append(self.make_optimiser([{"params": parameters}]))
-        self.schedules = [LambdaLR(x, lambda epoch: 1 - epoch / self.epochs) for x in optimisers]
         return optimisers
 
     def on_train_start(self) -> None:
-        for schedule in self.schedules:
-            schedule.last_epoch = self.current_epoch  # if resumed
+        self.schedules = [
+            resumed_schedule(optimiser, lambda epoch: 1 - epoch / self.epochs, self.current_epoch)
+            for optimiser in self.trainer.optimizers
+        ]
 
     def footprint(self, sizes: Sizes) -> float:
         return 4 * image_bytes(sizes.matrix)
+
+    def work(self, data: Acquisition) -> float:
+        """As `MotionStage.work`; these stages work on coarse grids."""
+        return self.epochs * data.n_frames * math.prod(data.geometry.matrix) / 2**data.maps.n_axes
 
     def training_step(self, batch: Tensor, index: int) -> None:
         terms = self.batch_terms(((batch + 0.5) / self.fields.steps_per_frame).to(self.device))
@@ -84,6 +91,15 @@ class FieldFit(Stage):
         self.sum_over_processes(p.grad for p in group["params"] if p.grad is not None)
         optimiser.step()
         optimiser.zero_grad()
+
+
+def resumed_schedule(
+    optimiser: torch.optim.Optimizer, share_of_rate: Callable[[int], float], n_done: int
+) -> LambdaLR:
+    """A schedule that has taken `n_done` steps. Checkpoints hold the optimiser, but no schedule."""
+    for group in optimiser.param_groups:
+        group["initial_lr"] = group.get("first_lr", optimiser.defaults["lr"])
+    return LambdaLR(optimiser, share_of_rate, n_done - 1)
 
 
 def require_mslr_fields(motion: Any, purpose: str) -> MslrFields:
