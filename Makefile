@@ -18,6 +18,15 @@ demo: $(INSTALLED)
 # All the runs behind docs/results.md. Running it again does only what is missing.
 comparison: RUN = $(ONE_THREAD) $(BIN)/mocoexp
 comparison: $(INSTALLED)
+	$(RUN) experiment=fair_comparison dataset=phantom_2d 'dataset.matrix=[40,32]' dataset.duration_s=12 \
+		method=extreme_mri,moco_joint,xd_grasp search.n_trials=4 'search.bodies=[201,202,203]' \
+		hydra.sweep.dir=$(COMPARED)/fair
+	$(RUN) experiment=samples_per_unknown hydra.sweep.dir=$(COMPARED)/sampling
+	$(RUN) experiment=mslr_published dataset=phantom_2d dataset.duration_s=16 dataset.seed=201 \
+		hydra.sweep.dir=$(COMPARED)/published
+	$(RUN) experiment=binned_methods dataset=phantom_regular 'dataset.matrix=[96,80]' \
+		dataset.readout=diameter dataset.seed=201,202,203 hydra.sweep.dir=$(COMPARED)/binned
+	$(RUN) experiment=breath_hold hydra.sweep.dir=$(COMPARED)/hold
 	$(RUN) experiment=all_methods dataset=$(SCENARIOS) 'dataset.matrix=[96,80]' \
 		dataset.readout=diameter hydra.sweep.dir=$(COMPARED)/slices
 	$(RUN) experiment=all_methods stage.training.epochs=4 stage.aligned_training.epochs=4 \

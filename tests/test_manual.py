@@ -60,6 +60,8 @@ def shrunk(words):
     if "dataset=file" in text:
         small = ["dataset.tr_s=0.05", "dataset.voxel_mm=14"]
         small += ["dataset.frames=12", "dataset.frame_s=null"]
+    elif "dataset=series" in text:
+        small = []
     else:
         small = ["dataset.duration_s=12", "dataset.tr_s=0.05", "dataset.frame_s=1"]
         small += ["dataset.coils=2", "dataset.breathing_mm=40"]
@@ -68,7 +70,7 @@ def shrunk(words):
         small += ["stage.training.steps_per_epoch=1"]
     if "training=files" in text:
         small += ["training.reader.tr_s=0.05"]
-    if "search=optuna" in text:
+    if re.search("search=optuna|fair_comparison", text):
         small += [f"search.n_trials={RUNS_OF_A_SWEEP}"]
     return [*words, *small, *QUICK]
 
