@@ -80,6 +80,9 @@ for arguments in (
     ["regulariser.field.rounding=soft"],
     ["+regulariser.imgae.weight=1"],
     ["dataset.coils=0"],
+    ["prepare.max_coils=0"],
+    ["method=moco_joint", "+stage.images.rates.tempalte=1"],
+    ["method=extreme_mri", "stage.images.order=3"],
 ):
     try:
         main(arguments)
