@@ -113,6 +113,10 @@ def compare(data: Acquisition, truth: np.ndarray) -> None:
     ours(LeastSquaresStage(Tikhonov(0), 1), folder)
     few = trajectory[:8]
     sigpy.nufft_adjoint(sigpy.nufft(maps, few), few, maps.shape)
+    print(
+        f"{' x '.join(map(str, matrix))}, {data.n_coils} coils, {len(weights)} samples; mocoexp "
+        f"and BART on {torch.get_num_threads()} thread(s), and SigPy on one."
+    )
     print(f"{'method':12}{'program':10}{'PSNR, dB':>10}{'wall, s':>10}{'CPU, s':>10}")
     for (method, program), run in runs.items():
         if program == "BART" and not shutil.which("bart"):

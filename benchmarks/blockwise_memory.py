@@ -82,7 +82,11 @@ def main() -> None:
         row = f"{peak:12.2f}{peak - libraries:12.2f}{seconds:9.1f}{loss:11.6f}{norm:11.6f}"
         print(f"{way:10}{row}", flush=True)
     if len(peaks) == 2:
-        print(f"{'ratio':10}", *(f"{a / b:12.1f}" for a, b in zip(*peaks, strict=True)), sep="")
+        whole, own = (a / b for a, b in zip(*peaks, strict=True))
+        print(
+            f"At {options.size}³ and width {options.width}, on the CPU, patches need {whole:.1f} "
+            f"times less memory, or {own:.1f} times without the imported libraries."
+        )
 
 
 if __name__ == "__main__":

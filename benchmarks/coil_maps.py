@@ -52,10 +52,14 @@ def main() -> None:
 
     theirs(max_iter=1, max_inner_iter=1, mps_ker_width=2)  # compiles its kernels
     own = best_of(2, lambda: jsense(kspace, points, weights, matrix).dense(matrix))
-    print(f"{options.size}³, {options.coils} coils, {len(points)} samples; {describe_clock()}")
-    for name, (seconds, found) in {"ours": own, "sigpy": best_of(1, theirs)}.items():
-        error = map_error(found, maps, image.abs().square())
-        print(f"{name:6} {seconds:8.2f} s {seconds / own.seconds:7.1f} x ours   error {error:.2%}")
+    peer = best_of(1, theirs)
+    errors = [map_error(timed.result, maps, image.abs().square()) for timed in (own, peer)]
+    print(
+        f"At {options.size}³ with {options.coils} coils and {len(points)} samples "
+        f"({describe_clock()}; SigPy on one thread), SigPy takes {peer.seconds / own.seconds:.1f} "
+        f"times as long as ours: {peer.seconds:.2f} against {own.seconds:.2f} s. "
+        f"Its error is {errors[1]:.2%}, and ours {errors[0]:.2%}."
+    )
 
 
 if __name__ == "__main__":

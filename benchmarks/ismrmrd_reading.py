@@ -72,7 +72,7 @@ def main() -> None:
     print(f"{given.records:,} records of {given.coils} coils × {given.samples} samples, CPU time")
     print(f"mocoexp  {ours:7.1f} s, of which {opening:.1f} s to open and check")
     print(f"ismrmrd  {theirs:7.1f} s, scaled from {len(chosen):,} records")
-    print(f"ratio    {theirs / ours:7.1f}")
+    print(f"On those records, in CPU time and so scaled, the ratio is {theirs / ours:.1f}.")
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@
 All get the same maps and the same image, which is white noise inside a ball. Our time includes
 locating the samples; the peers' plans and dense maps are made off the clock. The error is against
 the exact sum, for 64 samples of one coil. ducc0 is compared only if it is installed.
+SigPy uses one thread, so set OMP_NUM_THREADS=1 to compare at equal threads.
 """
 
 import argparse
@@ -111,18 +112,35 @@ def main() -> None:
     first_map = plan.maps.unnormalised(matrix, slice(1))[0] * plan.maps.normaliser(matrix)
     exact = exact_sum(image * first_map, torch.from_numpy(points[checked]))
 
-    def report(name: str, seconds: float, samples: np.ndarray) -> None:
-        error = np.linalg.norm(samples[checked] - exact) / np.linalg.norm(exact)
-        print(f"{name:16} {seconds:9.4f} s {seconds / own.seconds:7.1f} x ours   error {error:.2%}")
-
-    print(f"{options.size}³, {options.coils} coils, {len(points)} samples; {describe_clock()}")
-    report(f"ours, {plan.choose(len(points))[0]}", *own)
     n_timed = min(options.peer_coils or options.coils, options.coils)
+    case = f"at {options.size}³ with {options.coils} coils and {len(points)} samples"
+
+    def error_of(samples: np.ndarray) -> float:
+        return np.linalg.norm(samples[checked] - exact) / np.linalg.norm(exact)
+
+    def report(name: str, seconds: float, samples: np.ndarray) -> None:
+        conditions = [case, describe_clock()]
+        if name == "sigpy" and torch.get_num_threads() > 1:
+            conditions.append("but SigPy uses one thread")
+        if n_timed < options.coils:
+            conditions.append(f"its time scaled up from {n_timed} coil(s)")
+        print(
+            f"{name} takes {seconds / own.seconds:.1f} times as long as ours "
+            f"({'; '.join(conditions)}): {seconds:.4f} s, error {error_of(samples):.2%}."
+        )
+
+    print(
+        f"Ours, {plan.choose(len(points))[0]}, takes {own.seconds:.4f} s "
+        f"({case}; {describe_clock()}), error {error_of(own.result):.2%}."
+    )
     for name in filter(find_spec, options.peers):
         report(name, *time_peer(name, plan, image.numpy(), points, n_timed, repeats // 3))
     grid = torch.randn(plan.grid.shape, dtype=torch.complex64)
     bare = best_of(repeats - 1, lambda: torch.fft.ifftn(torch.fft.fftn(grid), norm="forward"))
-    print(f"{'torch FFT pair':16} {bare.seconds:9.4f} s {bare.seconds / own.seconds:7.1f} x ours")
+    print(
+        f"A bare torch FFT pair takes {bare.seconds / own.seconds:.1f} times as long as ours "
+        f"(one grid of {plan.grid.shape[0]}³; {describe_clock()})."
+    )
 
 
 if __name__ == "__main__":

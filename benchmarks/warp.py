@@ -63,12 +63,13 @@ def main() -> None:
     peer_s, expected = best_of(options.repeats, theirs)
     pairs = zip(found[:2], expected[:2], strict=True)
     difference = max(float((as_channels(a) - b).std() / b.std()) for a, b in pairs)
-    print(
-        f"{options.size}³, {torch.get_num_threads()} threads, relative difference {difference:.1e}"
-    )
-    rows = {"grid_sample": peer_s, "ours, linear": linear_s, "ours, cubic": cubic_s}
-    for name, (wall, processor) in rows.items():
-        print(f"{name:13} {wall:6.3f} s ({processor:6.3f} CPU s) {peer_s[0] / wall:5.1f}x")
+    print(f"The two linear warps differ by {difference:.1e}. grid_sample uses one thread an image.")
+    for name, (wall, processor) in {"linear": linear_s, "cubic": cubic_s}.items():
+        print(
+            f"At {options.size}³ with {torch.get_num_threads()} thread(s), our {name} warp is "
+            f"{peer_s[0] / wall:.1f} times as fast as linear grid_sample ({wall:.3f} against "
+            f"{peer_s[0]:.3f} s), and {peer_s[1] / processor:.1f} times in CPU seconds."
+        )
 
 
 if __name__ == "__main__":

@@ -44,6 +44,8 @@ def check_memory(
     name = max(needs, key=needs.__getitem__)
     log.info("Memory: about %.1f of %.1f GB, in the stage %s", needs[name], limit_gb, name)
     if needs[name] <= limit_gb:
+        if is_gpu:
+            _warn_of_host(steps, sizes)
         if not is_gpu and needs[name] - LIBRARIES_GB > psutil.virtual_memory().available / 1e9:
             log.warning("Other programs now hold memory that the stage %s will need", name)
         return
@@ -100,6 +102,17 @@ def host_limit_bytes(
                 with suppress(OSError, ValueError):  # absent, or "max"
                     limits.append(int((root / controllers / level / file).read_text()))
     return min(limits)
+
+
+def _warn_of_host(steps: Sequence[PlannedStage], sizes: Sizes) -> None:
+    """What a stage keeps off the GPU must fit beside it."""
+    for step in (step for step in steps if "on_host" in step.node):
+        kept_gb = estimate_gb(step, replace(sizes, on_cpu=True)) - estimate_gb(step, sizes)
+        if kept_gb > host_limit_bytes() / 1e9:
+            log.warning(
+                f"The stage {step.name} keeps about {kept_gb:.0f} GB in the CPU's memory, which is "
+                "more than there is. Ask for more, or use fewer bins or a lower resolution."
+            )
 
 
 def _cures(steps: Sequence[PlannedStage], sizes: Sizes, limit_gb: float) -> Iterator[str]:

@@ -89,3 +89,11 @@ def test_a_network_that_fits_only_in_patches_is_refused_without_them():
     with pytest.raises(InputError, match="The stage training needs about"):
         plain = steps_of("method=mbdl_spatial", "stage.training.patches=0")
         check_memory(plain, paper_size(), CPU, limit_gb=24)
+
+
+@pytest.mark.parametrize("method", sorted(path.stem for path in (CONF / "method").glob("*.yaml")))
+def test_every_method_is_allowed_a_16_gb_card_at_the_papers_size(method, monkeypatch, caplog):
+    monkeypatch.setattr("mocoexp.pipeline.memory.check.host_limit_bytes", lambda: 24e9)
+    check_memory(steps_of(f"method={method}"), paper_size(), torch.device("cuda"), limit_gb=16)
+    keeps_all_states = method in ("xd_grasp", "low_rank", "register_average", "mocolor")
+    assert ("in the CPU's memory" in caplog.text) == keeps_all_states
