@@ -97,6 +97,13 @@ class ReadsInSteps(pl.Callback):
             self.lines.update(self.mode.host_reads)
 
 
+def brief_steps(method, steps_per_epoch, *overrides):
+    """Each operation on the mock device is slow, and further steps take no new path."""
+    steps = plan_steps(resolve(Composer().compose([f"method={method}", "effort=0.01", *overrides])))
+    fewer = {"steps_per_epoch": steps_per_epoch}
+    return [replace(x, node=x.node | fewer) if "steps_per_epoch" in x.node else x for x in steps]
+
+
 def fit_method(steps, folder, device, callbacks=()):
     """The pipeline's course, with each model stored and read again between stages."""
     register_models()
@@ -129,8 +136,7 @@ def fit_method(steps, folder, device, callbacks=()):
 @pytest.mark.parametrize("device", DEVICES, ids=str)
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_gives_what_it_gives_on_the_cpu(method, device, small_folder):
-    steps = plan_steps(resolve(Composer().compose([f"method={method}", "effort=0.01"])))
-    fit = partial(fit_method, steps, small_folder)
+    fit = partial(fit_method, brief_steps(method, 3), small_folder)
     expected = fit(torch.device("cpu"))
     with using(device) as mode:
         watchers = [] if mode is None else [ReadsInSteps(mode)]
@@ -144,11 +150,7 @@ def test_every_method_gives_what_it_gives_on_the_cpu(method, device, small_folde
 @pytest.mark.parametrize("device", DEVICES, ids=str)
 @pytest.mark.parametrize("method", ["imoco", "mocolor"])
 def test_large_images_stay_on_the_host(method, device, small_folder, monkeypatch):
-    steps = plan_steps(resolve(Composer().compose([f"method={method}", "effort=0.01"])))
-    steps = [
-        replace(x, node=x.node | {"steps_per_epoch": 1}) if "on_host" in x.node else x
-        for x in steps
-    ]
+    steps = brief_steps(method, 1, "stage.navigator.bins=2")
     expected, places = fit_method(steps, small_folder, torch.device("cpu")), set()
     watcher = pl.callbacks.LambdaCallback(
         on_train_end=lambda _, stage: places.add(getattr(stage, "iterates", expected).device.type)

@@ -23,7 +23,11 @@ from mocoexp.stages.common.data_term import NormalEquations
 
 
 class LeastSquaresStage(Stage):
-    """Conjugate gradients on (AᴴWA + λI) x = AᴴWy: one image for the scan, one step an epoch."""
+    """Conjugate gradients on (AᴴWA + λp) x = AᴴWy: one image for the scan, one step an epoch.
+
+    p is the maps' power at each voxel. It is 1 unless whitening made it uneven, and then λ alone
+    would shade the image.
+    """
 
     search: Tensor
 
@@ -48,18 +52,23 @@ class LeastSquaresStage(Stage):
     def equations(self) -> NormalEquations:
         return NormalEquations(self.data, self.data.stream())
 
+    @cached_property
+    def power(self) -> Tensor:
+        return self.data.coil_power()
+
     @torch.no_grad()
     def training_step(self, batch: Tensor, index: int) -> None:
         stored, equations = torch.view_as_complex(self.search), self.equations
         right_side = equations.right_side
         if self.current_epoch == 0:
             stored[1:] = right_side
+        damping = self.regulariser.weight * self.power
         search = conjugate_gradient_step(
-            lambda x: equations.normal(x) + self.regulariser.weight * x, Search(*stored), right_side
+            lambda x: equations.normal(x) + damping * x, Search(*stored), right_side
         )
         stored.copy_(torch.stack(search))
         twice = equations.data_energy - inner(search.solution, search.residual + right_side).sum()
-        penalty = self.regulariser(search.solution, len(self.data.matrix))
+        penalty = self.regulariser(search.solution * self.power.sqrt(), len(self.data.matrix))
         self.record(data=twice / (2 * right_side.numel()) - penalty, image=penalty)
 
     def outputs(self) -> dict[str, Storable]:

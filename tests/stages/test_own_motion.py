@@ -56,7 +56,7 @@ def test_it_runs_from_a_config_is_cached_by_its_code_and_opens_again(
     monkeypatch.syspath_prepend(tmp_path)
 
     def run(*overrides):
-        lines = ["method=shifts", "dataset.breathing_mm=30", *overrides]
+        lines = ["method=shifts", "dataset.breathing_mm=0", "dataset.bulk_moves=1", *overrides]
         result = run_tiny(*lines, config_dir=tmp_path / "conf")
         return result, "fit" in json.loads((result.folder / "run.json").read_text())["computed"]
 

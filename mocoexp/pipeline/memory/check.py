@@ -68,6 +68,7 @@ def sizes_of(data: Acquisition, steps: Sequence[PlannedStage]) -> Sizes:
             n_states = len(bins) if isinstance(bins, list) else bins
             # A loop passes through all but the outermost bins twice.
             n_states += max(n_states - 2, 0) * (step.node.get("by") == "loop")
+            n_states *= step.node.get("heart_bins", 1)
     if data.states is not None:
         n_states = data.n_frames
     nodes = [step.node for step in steps]
