@@ -104,6 +104,11 @@ class Calibrator:
             self._transient = errors.transient or self._transient
             self._correct_phases(errors)
             self._delay(errors.delays, field, "found")
+            if "delays" in wanted and errors.hides_delays:
+                self.notes.append(
+                    "Gradient delays could not be measured, as signal comes from far outside the "
+                    "field of view. If you know them, give them as prepare.delays."
+                )
 
     def correct_signal(self, zoom: np.ndarray, matrix: Sequence[int]) -> None:
         """What lies outside the field of view, which is `zoom` times the scan's, and the level."""

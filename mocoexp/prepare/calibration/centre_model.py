@@ -143,6 +143,8 @@ class CentreFit:
 
     def jacobian(self, places: np.ndarray) -> np.ndarray:
         """(places, C, M): how those values change the leftover, with the images fitted anew."""
+        if not len(places):
+            return np.zeros((0, *self.leftover.shape), complex)
         model, n_delays, parts = self.model, len(self.model.pairs), []
         nudges = 0.01 * np.eye(model.n_values)
         moves = {

@@ -37,7 +37,7 @@ def mended_maps(maps: CoilMaps, coil_images: Tensor) -> Mended | None:
     if (before := patches.least_kept(maps)) >= LEAST_KEPT:
         return None
     after = patches.least_kept(mended := patches.fit_maps(maps))
-    return Mended(mended, before, after) if 1 - after < 0.5 * (1 - before) else None
+    return Mended(mended, before, after) if after > max(0.8, (1 + before) / 2) else None
 
 
 class _Patches:

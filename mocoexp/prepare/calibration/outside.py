@@ -27,6 +27,7 @@ SURVEY_REACH = 12  # cycles per field of view
 BLUR = 0.06  # of the survey, in fields of view
 LEAST_BRIGHTNESS = 0.15  # of bright tissue within the field of view
 LEAST_GAIN = 0.1  # of the error on readouts that the fit has not seen
+LEAST_READOUTS = 20  # so that some can test what the others find
 MOST_VOXELS = 2**19  # within the field of view; finer detail of the outer signal stays
 ITERATIONS = (4, 10, 20)
 
@@ -67,7 +68,7 @@ def find_outside_signal(
 
     widest: (D,) how many fields of view the sampling tells apart. transient: of all the signal.
     """
-    if widest.max() < 1 + 4 * BLUR:
+    if widest.max() < 1 + 4 * BLUR or weights.any(1).sum() < LEAST_READOUTS:
         return None
     reach = np.minimum(SURVEY_REACH, np.array(matrix) / 2)
     coarse = _Problem(files, trajectory, weights, transient, reach, np.where(widest > 1, 2.0, 1.0))

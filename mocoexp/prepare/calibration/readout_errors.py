@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mocoexp.prepare.calibration.centre import Centre
+from mocoexp.prepare.calibration.centre import MARGIN, Centre
 from mocoexp.prepare.calibration.centre_model import (
     KINDS,
     SUPPORT,
@@ -26,6 +26,7 @@ from mocoexp.prepare.calibration.transient import Transient, find_transient
 RUNG = 0.7  # from one support that is tried to the next
 MOST_STEPS = 10
 SCAN_SAMPLES, SCAN_CYCLES = 3000, 0.25
+FEW_READOUTS = 20
 OUTLIER = 50.0
 
 
@@ -44,6 +45,10 @@ class ReadoutErrors:
     drift_rad: np.ndarray
     transient: Transient | None
     fit: CentreFit
+
+    @property
+    def hides_delays(self) -> bool:
+        return _hides_delays(self.fit.model)
 
 
 def find_readout_errors(
@@ -98,32 +103,39 @@ def _medians(values: np.ndarray, n_parts: int) -> np.ndarray:
 def _search(at_zero: CentreFit, kinds: list[str]) -> CentreFit:
     """Fit all kinds, then drop the most doubtful, one at a time, until the rest are sure."""
     model, linear = at_zero.model, Linearised(at_zero, kinds)
-    start = linear.solve([kind for kind in kinds if "phase" in kind])
+    phases = [kind for kind in kinds if "phase" in kind]
+    start, small = linear.solve(phases), None
     if "phase_drift" in kinds:
         start = _with_large_drift(at_zero, start)
-    delay, small = 0.0, None
     if "delays" in kinds:
         # Images much wider than the body could stand in for a delay.
         if small := _smallest_support(model, start):
             model.support = small / RUNG
-        delay = _common_delay(model, start)
-    if not delay and not linear.sure(kinds):
-        return at_zero
-    start[model.places("delays")] = delay
+        start[model.places("delays")] = _common_delay(model, start)
     if model.waits:
         fit, linear = _descend_from_above(model, start, kinds)
-    else:
+    elif start[model.places("delays")].any() or linear.sure(kinds):
         model.select(start)
         fit, linear = _descend(CentreFit(model, start), kinds)
-    while linear.sure(kinds) and _widen_if_needed(fit):
+    else:
+        fit = CentreFit(model, at_zero.values)
+    while _widen_if_needed(fit):
+        if _hides_delays(model):
+            kinds, fit.values[: len(model.pairs)] = phases, 0
         fit, linear = _descend(CentreFit(model, fit.values), kinds)
-    if not (sure := linear.sure(kinds)):
-        return at_zero
-    if sure != kinds:
+    if (sure := linear.sure(kinds)) and sure != kinds:
         fit = CentreFit(model, linear.solve(sure))
         if "delays" in kinds and "delays" not in sure:
             fit, _ = _descend(fit, sure)
-    return fit if _is_better(fit.values, model, small) else at_zero
+    if sure and _is_better(fit.values, model, small):
+        return fit
+    model.select(zero := np.zeros(model.n_values))
+    return CentreFit(model, zero)
+
+
+def _hides_delays(model: CentreModel) -> bool:
+    """With signal from beyond the usual support, centre-out readouts fit any delay."""
+    return bool(model.waits and model.support > 1.01 * SUPPORT)
 
 
 def _is_better(values: np.ndarray, model: CentreModel, smallest: float | None) -> bool:
@@ -136,8 +148,12 @@ def _is_better(values: np.ndarray, model: CentreModel, smallest: float | None) -
         after, before = (CentreFit(model, x, None, support).error for x in (values, 0 * values))
         return after / max(before, 1e-30)
 
-    if smallest and ratio(smallest) > 1.1:
+    largest = np.abs(np.linalg.eigvalsh(model.delays(values))).max() * model.step
+    if largest > MARGIN or (smallest and ratio(smallest) > 1.1):
         return False
+    if model.is_trusted.sum() < FEW_READOUTS:
+        # Their scatter is too unsure a guide, so the errors must explain nearly all that is left.
+        return ratio(model.support) < 0.2
     return (usual := ratio(model.support)) < 1 or (usual < 1.1 and ratio(RUNG * model.support) < 1)
 
 
@@ -219,11 +235,10 @@ def _descend(fit: CentreFit, kinds: Sequence[str]) -> tuple[CentreFit, Linearise
 def _widen_if_needed(fit: CentreFit) -> bool:
     """Give the model a wider support if that explains more; past the usual one, much more."""
     model = fit.model
-    # Centre-out readouts would then fit any delay.
-    widest = min(1.1 / model.step, 1.01 * SUPPORT / (1 if model.waits else RUNG))
+    widest = min(1.1 / model.step, 1.01 * SUPPORT / RUNG)
     if (wider := model.support / RUNG) > widest:
         return False
-    radius, is_used, share = model.radius, model.is_used, 0.93 if wider < 1.01 * SUPPORT else 0.5
+    radius, is_used, share = model.radius, model.is_used, 0.93 if wider < 1.01 * SUPPORT else 0.6
     if len(model.centre.axes) == 3:
         # Fewer cycles keep the solve as small as it was.
         model.radius *= min(1, SUPPORT / wider)

@@ -27,7 +27,7 @@ class Linearised:
         self.model, self.values = fit.model, fit.values
         self.energy = float(np.vdot(fit.predicted, fit.predicted).real)
         places, size = [*self.model.places(*kinds), self.model.n_values], self.model.n_values + 1
-        columns = np.concatenate([fit.jacobian(np.array(places[:-1])), fit.leftover[None]])
+        columns = np.concatenate([fit.jacobian(np.array(places[:-1], int)), fit.leftover[None]])
         counts = np.cumsum(self.model.is_trusted)
         stretches = ((counts - 1).clip(0) * min(N_STRETCHES, counts[-1]) // counts[-1])[fit.rows]
         # The last row and column are the leftover's.

@@ -45,10 +45,9 @@ def find_spikes(files: KspaceFiles, trajectory: np.ndarray, has_weight: np.ndarr
 
 
 def _roughness(kspace: np.ndarray) -> np.ndarray:
-    """(readouts, samples): the power of the second difference, and at the ends of the first."""
-    steps = np.diff(kspace, axis=-1, prepend=kspace[..., :1], append=kspace[..., -1:])
-    bends = np.diff(steps, axis=-1)
-    return np.square(bends.real).sum(1) + np.square(bends.imag).sum(1)
+    """(readouts, samples): the power of the second difference; zero at the ends."""
+    bends = np.diff(kspace, 2)
+    return np.pad(np.square(bends.real).sum(1) + np.square(bends.imag).sum(1), ((0, 0), (1, 1)))
 
 
 def _suspects(roughness: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -60,7 +59,8 @@ def _suspects(roughness: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarr
         calm = np.minimum(padded[:, WINDOW - 4 : -WINDOW - 4], padded[:, WINDOW + 4 : 4 - WINDOW])
         readouts, samples = np.nonzero(roughness[rows] > np.maximum(OVER_READOUT / 2 * calm, least))
         around = padded[readouts[:, None], samples[:, None] + np.arange(2 * WINDOW + 1)]
-        levels = np.median(around, 1)
+        # Beside unused samples and padding, the level is unknown.
+        levels = np.median(np.where(around > 0, around, np.inf), 1)
         is_high = around[:, WINDOW] > OVER_READOUT * levels
         found.append((readouts[is_high] + rows.start, samples[is_high], levels[is_high]))
     readouts, samples, levels = map(np.concatenate, zip(*found, strict=True))

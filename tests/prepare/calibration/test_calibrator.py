@@ -258,3 +258,13 @@ def test_marks_of_unused_samples_are_not_taken_for_density_weights(prepared, sou
     marks[-1] = 0
     marked = replace(sound, weights=marks, weights_are_marks=True)
     assert error(prepared(marked), prepared(sound)) < 0.02
+
+
+@pytest.mark.parametrize("readout", ["centre_out", "diameter"])
+def test_signal_from_far_outside_is_not_taken_for_a_delay(prepared, readout):
+    trajectory = make_trajectory((32, 32), 300, readout)
+    places = np.random.default_rng(0).uniform(-1, 1, (60, 2)) * [0.95, 0.3]
+    data = prepared(points_scan(trajectory, trajectory, places, (32, 32)))
+    assert delays_of(data) == [0, 0] and "outside_share" in data.calibration
+    assert not data.warnings
+    assert any("could not be measured" in note for note in data.notes) == (readout == "centre_out")
