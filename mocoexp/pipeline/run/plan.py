@@ -18,6 +18,7 @@ from mocoexp.pipeline.config.settings import Settings, enabled_stages, identity,
 from mocoexp.pipeline.config.steps import PlannedStage
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.stages.base import Stage
+from mocoexp.stages.common.motion_settings import OVERHEAD_VOXELS
 from mocoexp.tracking.stopping import HeldoutStopping
 
 # The pipeline sets these itself, stage by stage.
@@ -25,8 +26,6 @@ RESERVED_TRAINER_KEYS = ("callbacks", "logger", "max_epochs", "num_nodes", "plug
 # It seeds and runs every stage. What it imports only watches, so that is in no key.
 FITTING = Path(__file__).with_name("fitting.py")
 USUAL_STATES = 6
-# An image of any size costs at least as much as this many voxels do.
-OVERHEAD_VOXELS = 60000
 
 
 def plan_steps(settings: Settings) -> list[PlannedStage]:
