@@ -123,7 +123,7 @@ class Calibrator:
             self._note(
                 "outside",
                 f"Signal from outside the field of view, {outside.share:.1%} of the energy, was "
-                "taken away",
+                "taken away. If you want to see that part, give a larger dataset.matrix",
                 outside_share=outside.share,
             )
             self.files.correct(lambda rows, kspace: kspace - outside.kspace(rows, trajectory[rows]))

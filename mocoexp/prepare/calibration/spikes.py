@@ -90,6 +90,9 @@ def _level_of_others(
     for index, (found, readout) in enumerate(zip(near, np.tile(readouts, 2), strict=True)):
         others = np.setdiff1d(owners[found], [-1, readout])
         highest = np.sort([values[found[owners[found] == other]].max() for other in others])
-        # Among many readouts, one may have a spike of its own.
-        levels[index] = highest[-1 - len(others) // 5] if len(others) else 0
+        # Of several readouts, one may have a spike of its own.
+        levels[index] = highest[-1 - (len(others) + 3) // 5] if len(others) else 0
+        is_far_side = index >= len(places) and np.linalg.norm(both.data[index]) > 2 * NEARBY
+        if is_far_side:
+            levels[index] = values[found[owners[found] == readout]].max(initial=levels[index])
     return levels.reshape(2, -1).max(0)

@@ -105,4 +105,4 @@ def test_findings_and_warnings_reach_the_record_console_tracker_and_report(comma
     assert command("report", tmp_path, "--out", tmp_path / "page.html")[0] == 0
     page = (tmp_path / "page.html").read_text()
     assert page.index("do not fit the trajectory") < page.index('id="viewer"')
-    assert "before and after" in page
+    assert "before and after" in page and "Gradient delays of [1.50, 1.50]" in page

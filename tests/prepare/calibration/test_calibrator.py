@@ -268,3 +268,12 @@ def test_signal_from_far_outside_is_not_taken_for_a_delay(prepared, readout):
     assert delays_of(data) == [0, 0] and "outside_share" in data.calibration
     assert not data.warnings
     assert any("could not be measured" in note for note in data.notes) == (readout == "centre_out")
+
+
+def test_spikes_at_opposite_places_do_not_vouch_for_each_other(prepared, sound):
+    kspace, place = sound.kspace.array.copy(), sound.trajectory[5, 20]
+    distances = np.linalg.norm(sound.trajectory[6:60] + place, axis=-1)
+    other, sample = np.unravel_index(distances.argmin(), distances.shape)
+    kspace[:, [5, 6 + other], [20, sample]] += np.abs(kspace).max()
+    short = replace(with_kspace(sound, kspace[:, :60]), trajectory=sound.trajectory[:60])
+    assert distances.min() < 1 and prepared(short).calibration == {"spikes": 2}
