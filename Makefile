@@ -8,7 +8,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 COMPARED := outputs/comparison
 SCENARIOS := phantom_regular,phantom_restless,phantom_cardiac,phantom_contrast
 
-.PHONY: demo comparison test lint install lock
+.PHONY: demo comparison test lint docs pictures install lock
 
 demo: $(INSTALLED)
 	$(BIN)/mocoexp -m method=extreme_mri,moco_mslr hydra.sweep.dir=$(DEMO)
@@ -46,6 +46,13 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
+
+# The tutorials' pictures, from their own commands. Remove outputs/tutorials to fit them anew.
+pictures: $(INSTALLED)
+	$(ONE_THREAD) $(BIN)/python tools/pictures.py
 
 install: $(INSTALLED)
 

@@ -11,6 +11,8 @@ import pytest
 import scipy.io
 
 import mocoexp
+import mocoexp.operators
+from mocoexp.cli.main import COMMANDS
 from mocoexp.data.phantom.simulate import make_phantom
 from mocoexp.pipeline.config.composing import Composer, resolve
 from mocoexp.pipeline.run.export import export
@@ -30,6 +32,18 @@ RUNS_OF_A_SWEEP = 2
 
 def blocks_of(page):
     return re.findall(r"^```(sh|python|yaml)\n(.*?)^```", page.read_text(), re.DOTALL | re.M)
+
+
+def documented_in(page):
+    return re.findall(r"^::: (\S+)", page.read_text(), re.M)
+
+
+def save_if_a_file(block, folder):
+    """A block that has a file's name as a comment is that file."""
+    if file := re.search(r"^# (\S+\.(py|yaml))$", block, re.M):
+        (folder / file[1]).parent.mkdir(parents=True, exist_ok=True)
+        (folder / file[1]).write_text(block)
+    return bool(file)
 
 
 @pytest.fixture(scope="module")
@@ -96,10 +110,9 @@ def test_the_page_runs(page, inputs, short_sweeps, command, tmp_path, monkeypatc
     monkeypatch.setattr(mocoexp, "run", lambda words, folder: run(shrunk(words), folder))
     names = {}
     for language, block in blocks_of(page):
-        if file := re.search(r"^# (\S+\.(py|yaml))$", block, re.M):
-            (tmp_path / file[1]).parent.mkdir(parents=True, exist_ok=True)
-            (tmp_path / file[1]).write_text(block)
-        elif language == "python":
+        if save_if_a_file(block, tmp_path):
+            continue
+        if language == "python":
             exec(block, names)
         elif language == "sh":
             for line in block.replace("\\\n", " ").splitlines():
@@ -111,6 +124,10 @@ def check_command(line, command):
     if words[:1] == ["python"]:
         source = (ROOT / words[1]).read_text()
         assert all(word.lstrip("-") in source for word in words if word.startswith("--")), line
+    elif words[:1] == ["pytest"]:
+        assert all((ROOT / word).exists() for word in words if word.startswith("tests")), line
+    elif words == ["mocoexp", "check"]:
+        assert "check" in COMMANDS  # tests/cli/test_check.py runs it
     elif words[:1] == ["make"]:
         assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text(), line
     elif NOT_RUN.search(line):
@@ -132,16 +149,39 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", path.read_text(), re.M)
             slugs = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
-            assert anchor in slugs, f"{target}#{anchor}"
+            assert anchor in slugs + documented_in(path), f"{target}#{anchor}"
 
 
-def test_the_example_stage_lowers_its_loss(run_tiny, tmp_path, monkeypatch):
-    blocks = [block for _, block in blocks_of(ROOT / "docs" / "configuration.md")]
-    for name in ("my_stages.py", "my_conf/method/still.yaml"):
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(next(block for block in blocks if f"# {name}\n" in block))
+def test_the_reference_has_every_public_name():
+    names = {name.rpartition(".")[2] for name in documented_in(ROOT / "docs" / "api.md")}
+    assert {*mocoexp.__all__, *mocoexp.operators.__all__} <= names
+
+
+def test_every_picture_is_shown_and_together_they_are_small():
+    pictures = list((ROOT / "docs" / "pictures").iterdir())
+    text = "".join(page.read_text() for page in PAGES)
+    assert not [path.name for path in pictures if f"pictures/{path.name})" not in text]
+    assert sum(path.stat().st_size for path in pictures) < 600_000
+
+
+@pytest.fixture
+def run_extended(run_tiny, tmp_path, monkeypatch):
+    """`run_tiny`, with the files of the tutorial on extending."""
+    for _, block in blocks_of(ROOT / "docs" / "tutorials" / "extending.md"):
+        save_if_a_file(block, tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    result = run_tiny("method=still", "dataset.frames=4", config_dir=tmp_path / "my_conf")
+    return lambda *overrides: run_tiny(*overrides, config_dir=tmp_path / "my_conf")
+
+
+def test_the_example_stage_lowers_its_loss(run_extended):
+    result = run_extended("method=still", "dataset.frames=4")
     rows = (result.folder / "curves.csv").read_text().splitlines()[1:]
     losses = [float(row.rpartition(",")[2]) for row in rows]
     assert len(losses) == 10 and losses[-1] < losses[0]
+
+
+def test_the_example_motion_model_finds_the_breath(run_extended):
+    result = run_extended("method=one_pattern", "effort=0.5", "dataset.breathing_mm=30")
+    assert result.metrics["motion_error_mm"] < 0.6 * result.metrics["motion_mm"]
+    assert result.metrics["breathing_correlation"] > 0.9
+    assert type(mocoexp.load(result.folder).movie.motion).__name__ == "OnePattern"
