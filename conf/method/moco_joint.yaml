@@ -40,18 +40,17 @@ stage:
       field: 0.5  # weaker while the motion grows from nothing
       pose: 0.1  # likewise
   refine_fields:
-    epochs: 11  # passes through the time steps
+    epochs: 14  # passes through the time steps
     resolution: 0.75  # share of the sampled k-space radius
     max_size: 128  # voxels along the longest side
     intensity:
       trial_voxels: 70000  # voxels of all modes together
     strengths:
-      field: 0.4  # finer data need less help
+      field: 0.5  # finer data need less help
       temporal: 20.0  # steps are shorter, so their differences are smaller
     rates:
-      template: 0.015  # share of bright tissue
       dimming: 0.03  # found here, while stiff fields cannot imitate it
-      field_modes: 0.05  # spatial factors of the fields
+      field_modes: 0.04  # spatial factors of the fields
       field_courses: 0.15  # their temporal factors
       pose: 0.2  # hundredths of the field of view
   images:
@@ -59,8 +58,9 @@ stage:
     resolution: 1.25  # a grid this much finer than the output's keeps the warp from aliasing
     blocks_of: intensity  # what `blocks` adds to
     only_for_motion: false  # a scan of one frame gets its image here
-    share_within: 0.1  # voxels
-    weight_power: 0.6  # power of the density weights
+    share_within: 0.05  # voxels
+    weight_power: 0.75  # power of the density weights
+    lung_weight_power: 0.55  # the dimming shows near the centre of k-space
     lung_stiffness: 0.003  # so that a part of the lung may fill less than its neighbours
     regularisers:
       expansion:
@@ -70,7 +70,7 @@ stage:
       temporal: 20.0  # steps are shorter, so their differences are smaller
     rates:
       template: 0.015  # share of bright tissue
-      field_modes: 0.02  # spatial factors of the fields
+      field_modes: 0.03  # spatial factors of the fields
       field_courses: 0.04  # their temporal factors
       pose: 0.04  # hundredths of the field of view
       intensity_courses: 0.08  # temporal factors of the intensity term

@@ -40,7 +40,9 @@ intensity:
 # Cost
 weight_power: 0.5  # power of the density weights in the data term
 folding_weight: 10.0  # on Jacobian determinants below 0.2; 0 lets the fields fold
+# The next two keys and regularisers.expansion act as far as the level before found lungs that dim.
 lung_stiffness: 1.0  # multiplies regulariser.field.stiffness where the tissue is airy
+lung_weight_power: null  # takes the place of weight_power; null leaves that
 regularisers:
   image: ${regulariser.image}
   field: ${regulariser.field}

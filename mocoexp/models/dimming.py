@@ -32,6 +32,10 @@ class DimmingMovie(Movie, kind="dimming_movie"):
         super().__init__(*arguments, **options)
         self.dimming = nn.Parameter(torch.zeros(2))
 
+    @property
+    def strength(self) -> float:
+        return float(self.dimming.data[0])
+
     @torch.no_grad()
     def keep_physical(self) -> None:
         """Air adds no signal, and expansion takes away no more than its share."""

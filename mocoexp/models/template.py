@@ -19,8 +19,6 @@ from mocoexp.operators.warping.splines import spline_filter
 
 # Intensity factors are near 1 where the signal changes by a tenth of bright tissue.
 UNIT = 0.1
-# The root mean square of a time course that is given to a new mode.
-COURSE_SIZE = 0.3
 # With its gradient and Adam's moments, the term then takes at most 2 GB.
 MAX_MODE_VOXELS = 2**26
 
@@ -63,13 +61,13 @@ class Template(ImageModel, Fitted, kind="template"):
         courses = self.intensity.courses[step_at(times, self.n_frames)]
         return UNIT * courses @ axes * sizes.clamp(min=0).sqrt()
 
-    @torch.no_grad()
-    def start_courses(self, signals: Tensor) -> None:
-        """Give the modes that have no time course yet those of (frames, any) signals, in order."""
-        new = (self.intensity.courses == 0).all(0).nonzero()[: signals.shape[1], 0]
-        signals = signals[:, : len(new)]
-        self.intensity.courses[:, new] = COURSE_SIZE * signals / signals.std(0).clamp(min=1e-12)
-        self.intensity.modes[new] = 0
+    def drop_new_modes(self) -> None:
+        """Remove the whole-grid modes that have no time course yet."""
+        term = self.intensity
+        is_used = term.courses.any(0)
+        term.modes = nn.Parameter(term.modes.data[is_used])
+        term.courses = nn.Parameter(term.courses.data[:, is_used])
+        self.rank = len(term.modes)
 
     def spatial_groups(self) -> Groups:
         return {"template": [self.image], "intensity_modes": self.intensity.spatial()}

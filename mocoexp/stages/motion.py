@@ -121,11 +121,7 @@ class MotionStage(Stage):
         self.movie = self._continued(earlier)
         grid = torch.tensor(self.motion.grid, dtype=torch.float32)
         self.register_buffer("points_per_side", grid.view(-1, *[1] * len(grid)), persistent=False)
-        firmness = None
-        if self.cost.lung_stiffness != 1:
-            image = torch.view_as_complex(self.template.image.data)
-            firmness = self.cost.lung_stiffness ** lung_share(image, self.motion.grid)
-        self.register_buffer("firmness", firmness, persistent=False)
+        self._adapt_to_lungs()
         self.n_steps = geometry.n_frames * self.movie.steps_per_frame
         self._measure_weights()
         self.groups = self._like_instants() if earlier is not None and earlier.motion else None
@@ -224,12 +220,11 @@ class MotionStage(Stage):
             | self.motion.temporal_penalties(self.regularisers)
         )
         total = sum(terms.values(), start=torch.zeros((), device=self.device))
-        if self.groups is not None:
-            # The data have said nothing of how the instants of a group differ.
-            self.trainer.optimizers[1].zero_grad()
-        elif total.requires_grad:
+        if total.requires_grad:
             # The data's gradient has been summed over the batches.
             (total * self.n_batches).backward()
+        if self.groups is not None:
+            self._tie_groups(self.groups)
         self._step(self.trainer.optimizers[1])
         self.schedules[1].step()
         super().end_epoch(means | {name: float(term.detach()) for name, term in terms.items()})
@@ -259,17 +254,31 @@ class MotionStage(Stage):
         if self.parts.shading and shading is None:
             shading = StaticImage(torch.ones([SHADING_POINTS] * len(matrix), dtype=torch.complex64))
         parts = (self.template, self.motion, self.view.matrix, steps, order, shading)
-        if not self.parts.dimming:
+        is_found = isinstance(earlier, DimmingMovie) and earlier.strength > 0
+        if not (self.parts.dimming and (is_found or self.rates.get("dimming"))):
             return Movie(geometry.n_frames, *parts)
         movie = DimmingMovie(geometry.n_frames, *parts)
         if isinstance(earlier, DimmingMovie):
             movie.dimming = earlier.dimming
         return movie
 
+    def _adapt_to_lungs(self) -> None:
+        """As far as the level before found lungs that dim, the cost heeds what that says."""
+        cost, firmness = self.cost, None
+        strength = self.movie.strength if isinstance(self.movie, DimmingMovie) else 0.0
+        if strength and cost.lung_stiffness != 1:
+            image = torch.view_as_complex(self.template.image.data)
+            firmness = cost.lung_stiffness ** (strength * lung_share(image, self.motion.grid))
+        self.register_buffer("firmness", firmness, persistent=False)
+        self.strengths["expansion"] = self.strengths.get("expansion", 1) * strength
+        self.weight_power = cost.weight_power
+        if cost.lung_weight_power is not None:
+            self.weight_power += strength * (cost.lung_weight_power - cost.weight_power)
+
     def _measure_weights(self) -> None:
         """From random steps, since the steps of a stack or a Cartesian order differ in a cycle."""
         order = torch.randperm(self.n_steps, generator=self.generator("probe"))[:N_PROBED_STEPS]
-        power, sums = self.cost.weight_power, torch.zeros(3, dtype=torch.float64)
+        power, sums = self.weight_power, torch.zeros(3, dtype=torch.float64)
         for steps in order.split(4):
             weights = self.view.frames(steps, self.movie.steps_per_frame).weights.double().cpu()
             sums += torch.stack([(weights[weights > 0] ** p).sum() for p in (1, power, 2)])
@@ -290,13 +299,20 @@ class MotionStage(Stage):
         groups = group_alike(points, settings.share_within, settings.most_warps, largest)
         if len(groups) > WORTH_SHARING * self.n_steps:
             return None
-        self.template.start_courses(points.unflatten(0, (self.movie.n_frames, -1)).mean(1))
+        self.template.drop_new_modes()
         spread = sum(float((points[g] - points[g].mean(0)).square().sum()) for g in groups)
         log.info(
             "The %d time steps share %d warps, from which they differ by %.2f voxels.",
             *(self.n_steps, len(groups), math.sqrt(spread / self.n_steps)),
         )
         return groups
+
+    def _tie_groups(self, groups: list[Tensor]) -> None:
+        """The steps of a group move together, as the data have not said how they differ."""
+        for parameters in self.motion.temporal_groups().values():
+            for gradient in (p.grad for p in parameters if p.grad is not None):
+                for steps in groups:
+                    gradient[steps] = gradient[steps].mean(0)
 
     def _pieces(self, batch: Tensor) -> list[Tensor]:
         """A batch's time steps, as tensors of (warps, steps that share each)."""
@@ -318,8 +334,8 @@ class MotionStage(Stage):
         else:
             images, fields = self.template.mean_at(times), self.motion.mean_at(times)
         weights = apart.weights.view(len(steps), -1)
-        if self.cost.weight_power != 1:
-            weights = self.weight_scale * weights**self.cost.weight_power * (weights > 0)
+        if self.weight_power != 1:
+            weights = self.weight_scale * weights**self.weight_power * (weights > 0)
         samples = Samples(
             apart.kspace.unflatten(0, steps.shape).transpose(1, 2).flatten(2),
             apart.trajectory.unflatten(0, steps.shape).flatten(1, 2),

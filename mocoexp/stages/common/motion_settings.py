@@ -106,6 +106,7 @@ class Cost:
     noise_scaled: Sequence[str] = ()
     folding_weight: NonNegative = 0.0
     lung_stiffness: Positive = 1.0
+    lung_weight_power: NonNegative | None = None
 
 
 @dataclass(frozen=True)
