@@ -11,6 +11,8 @@ theme:
     - {media: "(prefers-color-scheme: light)", scheme: default, primary: blue grey}
     - {media: "(prefers-color-scheme: dark)", scheme: slate, primary: blue grey}
 
+extra_css: [site.css]
+
 validation:  # with --strict, each of these fails the build
   omitted_files: warn
   absolute_links: warn

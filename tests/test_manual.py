@@ -46,22 +46,29 @@ def save_if_a_file(block, folder):
     return bool(file)
 
 
+def arrays_of_a_scan(matrix, seed=0):
+    scan = make_phantom(matrix, duration_s=12, tr_s=0.05, coils=2, breathing_mm=40, seed=seed)
+    return {"ksp": scan.kspace.read(0, scan.kspace.shape[1]), "coord": scan.trajectory}
+
+
 @pytest.fixture(scope="module")
 def inputs(tmp_path_factory):
     """For 2 and 3 axes, a folder with every file that the manual supposes its reader to have."""
     folders = {}
     for matrix in (24, 20), (16, 12, 14):
         folder = folders[len(matrix)] = tmp_path_factory.mktemp("inputs")
-        scan = make_phantom(matrix, duration_s=12, tr_s=0.05, coils=2, breathing_mm=40)
-        arrays = {"ksp": scan.kspace.read(0, scan.kspace.shape[1]), "coord": scan.trajectory}
+        arrays = arrays_of_a_scan(matrix)
         for name in ("scan", "new", "other"):
             (folder / name).mkdir()
             for key, array in arrays.items():
                 np.save(folder / name / f"{key}.npy", array)
-        for name in ("scan", "MRI_Raw", *"abcde"):
+        for name in ("scan", "MRI_Raw"):
             with h5py.File(folder / f"{name}.h5", "w") as file:
                 file.update(arrays)
         scipy.io.savemat(folder / "scan.mat", arrays)
+    for seed, name in enumerate("abcde", 1):
+        with h5py.File(folders[2] / f"{name}.h5", "w") as file:
+            file.update(arrays_of_a_scan((24, 20), seed))
     run = tmp_path_factory.mktemp("extreme")
     mocoexp.run(["method=extreme_mri", "dataset=phantom_tiny", "dataset.frames=2", *QUICK], run)
     shutil.copy(export(run, "extreme")[0], folders[3] / "img.h5")
