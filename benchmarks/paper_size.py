@@ -26,9 +26,9 @@ from synthetic import StepTimer, write_dataset
 import mocoexp
 from mocoexp.pipeline.config.composing import Composer, resolve
 from mocoexp.pipeline.memory import check as memory
-from mocoexp.pipeline.run import job
+from mocoexp.pipeline.run import job, work
 from mocoexp.pipeline.run.plan import PlannedStage, plan_steps
-from mocoexp.pipeline.run.usage import Usage
+from mocoexp.pipeline.run.process.usage import Usage
 from mocoexp.prepare.acquisition import GRIDDING_BYTES, Acquisition
 from mocoexp.stages.images import ImagesStage
 
@@ -62,18 +62,18 @@ class Watch(StepTimer):
 def run_method(method: str, overrides: list[str], folder: Path) -> None:
     watch, skipped_s, projected_s = Watch(), [0.0], []
     steps = plan_steps(resolve(Composer(folder).compose([f"method={method}", *overrides])))
-    fit, prepare, gridded = job.Job._fit, job.Job._prepare, Acquisition.gridded
+    fit, prepare, gridded = work.Work._fit, work.Work._prepare, Acquisition.gridded
 
     def report(name: str, usage: Usage, rest: str) -> None:
         print(f"{method:12} {name:16} {usage.peak_memory_gb:5.1f} GB {rest}", flush=True)
 
-    def watched_prepare(self: job.Job, target: Path) -> float:
+    def watched_prepare(self: work.Work, target: Path) -> float:
         with closing(Usage()) as usage:
             start, seconds = clock(), prepare(self, target)
             report("prepare", usage, f"{clock() - start:.0f} s, the simulation included")
         return seconds
 
-    def watched_fit(self: job.Job, step: PlannedStage, data: Acquisition, *rest: object) -> float:
+    def watched_fit(self: work.Work, step: PlannedStage, data: Acquisition, *rest: object) -> float:
         with closing(Usage()) as usage:
             start, skipped_s[0] = clock(), 0.0
             seconds = fit(self, step, data, *rest)
@@ -102,7 +102,7 @@ def run_method(method: str, overrides: list[str], folder: Path) -> None:
         raise Drawn
 
     with (
-        patch.multiple(job.Job, _fit=watched_fit, _prepare=watched_prepare),
+        patch.multiple(work.Work, _fit=watched_fit, _prepare=watched_prepare),
         patch.object(job, "score", draw),
         patch.object(Acquisition, "gridded", one_chunk),
         patch.object(PlannedStage, "make_callbacks", lambda step: [watch]),

@@ -6,7 +6,7 @@ import argparse
 import math
 
 from mocoexp.pipeline.run.export import FORMATS, export
-from mocoexp.pipeline.run.logs import log_to_console
+from mocoexp.pipeline.run.process.logs import log_to_console
 
 
 def main(arguments: list[str]) -> None:

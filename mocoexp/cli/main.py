@@ -8,8 +8,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from mocoexp.pipeline.run.exiting import hasten_exit
-from mocoexp.pipeline.run.failures import describe
+from mocoexp.pipeline.run.process.exiting import hasten_exit
+from mocoexp.pipeline.run.process.failures import describe
 
 # Each is a module of this package with a `main(arguments)`, imported only when it is asked for.
 COMMANDS = ("inspect", "report", "export", "measure", "repeat", "cache", "check")

@@ -31,8 +31,8 @@ def main(arguments: list[str]) -> None:
     given = parser.parse_intermixed_args(arguments)
 
     from mocoexp.analysis.masks import MEASUREMENTS
-    from mocoexp.pipeline.run.logs import log_to_console
     from mocoexp.pipeline.run.measuring import measure
+    from mocoexp.pipeline.run.process.logs import log_to_console
 
     log_to_console()
     folder = given.run.expanduser()

@@ -13,7 +13,7 @@ from mocoexp.pipeline.config.checking import check_values
 from mocoexp.pipeline.config.composing import parse, plain_errors, resolve
 from mocoexp.pipeline.config.idle_keys import UsedKeys
 from mocoexp.pipeline.run.folder import read_record, read_settings, versions
-from mocoexp.pipeline.run.logs import log_to_console
+from mocoexp.pipeline.run.process.logs import log_to_console
 from mocoexp.pipeline.run.running import run_settings
 
 log = logging.getLogger(__name__)

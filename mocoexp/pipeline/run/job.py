@@ -5,51 +5,38 @@ from __future__ import annotations
 import importlib.metadata
 import json
 import logging
-import os
 import shutil
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from functools import partial
-from pathlib import Path
+from collections.abc import Callable, Sequence
 
 from mocoexp.analysis.findings import check_settings
 from mocoexp.analysis.store import Findings
-from mocoexp.data.atomic import atomic_path
 from mocoexp.errors import InputError
 from mocoexp.models.result import Result
 from mocoexp.pipeline.cache.code_digest import code_digest
-from mocoexp.pipeline.cache.store import Cache, Entry
 from mocoexp.pipeline.config.building import build
 from mocoexp.pipeline.config.hashing import content_digest, digest
-from mocoexp.pipeline.config.locations import default_cache_dir
-from mocoexp.pipeline.config.settings import Settings, flatten, identity, named_files
-from mocoexp.pipeline.config.steps import PlannedStage
+from mocoexp.pipeline.config.settings import Settings, flatten, named_files
 from mocoexp.pipeline.memory.check import check_memory
 from mocoexp.pipeline.parallel.processes import Processes
 from mocoexp.pipeline.run import follower
 from mocoexp.pipeline.run.dataset import Dataset, read_truth
 from mocoexp.pipeline.run.export import FORMATS, check_formats, export
-from mocoexp.pipeline.run.failures import BAD_INPUT, LOST_PROCESS, describe
 from mocoexp.pipeline.run.fitting import (
-    FILES,
-    MODELS,
     WARNINGS,
-    FitRequest,
-    fit,
     follow,
-    free_after_stage,
     read_output,
 )
 from mocoexp.pipeline.run.folder import RunFolder
-from mocoexp.pipeline.run.logs import log_to_file
-from mocoexp.pipeline.run.plan import keys_of, plan_steps, work_of
+from mocoexp.pipeline.run.plan import keys_of, plan_steps
+from mocoexp.pipeline.run.process.failures import BAD_INPUT, LOST_PROCESS, describe
+from mocoexp.pipeline.run.process.logs import log_to_file
+from mocoexp.pipeline.run.process.usage import Usage
 from mocoexp.pipeline.run.review import gather_warnings
 from mocoexp.pipeline.run.scoring import score
-from mocoexp.pipeline.run.usage import Usage
+from mocoexp.pipeline.run.work import Work
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.tracking.base import RunInfo, Tracker
 from mocoexp.tracking.journal import Journal
-from mocoexp.tracking.progress import Forecast
 
 HEADLINE = ("psnr_db", "ssim", "motion_error_mm", "heldout_error", "seconds", "peak_memory_gb")
 COSTS = ("seconds", "fit_seconds", "peak_memory_gb")
@@ -80,8 +67,7 @@ class Job:
         self.tracker = build(settings["tracker"], "tracker")
         if not isinstance(self.tracker, Tracker):
             raise InputError("tracker._target_ must be a subclass of mocoexp.Tracker.")
-        self.entries: dict[str, Entry] = {}
-        self.own_cache = Cache(folder.checkpoints / "steps")
+        self.work = Work(settings, dataset, folder, self.steps, self.processes)
 
     def run(self) -> dict[str, float]:
         with self.processes:
@@ -95,11 +81,11 @@ class Job:
 
     def _lead(self) -> dict[str, float]:
         folder, formats = self.folder, check_formats(self.settings["export"])
-        path, self.keys, self.scoring = folder.path, self._keys(), self._scoring_key()
-        if not folder.is_finished(self.keys):
+        path, self.work.keys, self.scoring = folder.path, self._keys(), self._scoring_key()
+        if not folder.is_finished(self.work.keys):
             self._begin()
             metrics = self._tracked(self._reconstruct)
-            self._tidy()
+            self.work.tidy()
             # An export of the result that has just been replaced would be stale.
             formats += [name for name, file in FORMATS.items() if (path / file).exists()]
         elif folder.record.get("scoring", self.scoring) != self.scoring:
@@ -140,22 +126,22 @@ class Job:
         held_out = self.dataset.as_source() if self.settings["dataset"].get("holdout") else None
         for lists in {step.lists.names: step.lists for step in self.steps if step.lists}.values():
             lists.refuse_leaks(held_out)
-        if record.get("keys") not in (None, self.keys) and not record.get("bad_input"):
+        if record.get("keys") not in (None, self.work.keys) and not record.get("bad_input"):
             log.info("Code, files or devices changed; the stages that they touch run again")
         facts = {"input_hash": self.dataset.input_hash, "data_key": self.dataset.data_key}
-        folder.begin(self.settings, self.overrides, sweep=self.sweep, keys=self.keys, **facts)
+        folder.begin(self.settings, self.overrides, sweep=self.sweep, keys=self.work.keys, **facts)
         stages = ", ".join(step.name for step in self.steps)
         log.info("%s (%s) in %s", self.settings["method"]["name"], stages, folder.path)
 
-    def _tracked(self, work: Callable[[Journal], dict[str, float]]) -> dict[str, float]:
-        """Do the work that gives the metrics, with the tracker open."""
+    def _tracked(self, task: Callable[[Journal], dict[str, float]]) -> dict[str, float]:
+        """Do the task that gives the metrics, with the tracker open."""
         folder, settings = self.folder, self.settings
         journal = Journal(folder.path, self.tracker, settings["monitor"]["pictures"])
         succeeded = False
         try:
             run = RunInfo(folder.path, folder.record["id"], self.sweep, settings, flatten(settings))
             journal.start(run)
-            metrics = work(journal)
+            metrics = task(journal)
             journal.warnings(folder.record.get("warnings", []))
             journal.metrics(metrics)
             succeeded = True
@@ -184,36 +170,38 @@ class Job:
         earlier = json.loads((self.folder.path / "metrics.json").read_text())
         if not (self.folder.checkpoints / WARNINGS).exists():
             self.folder.write_json(f"checkpoints/{WARNINGS}", self.folder.record["warnings"])
-        with self._cache_in_use():
+        with self.work.cache_in_use():
             data = self._open_data(journal)
             journal.replay()
             costs = {name: earlier[name] for name in COSTS if name in earlier}
             metrics = self._conclude(data, journal, lambda: costs)
-        shutil.rmtree(self.own_cache.root, ignore_errors=True)
+        shutil.rmtree(self.work.own_cache.root, ignore_errors=True)
         return metrics
 
     def _reconstruct(self, journal: Journal) -> dict[str, float]:
         def costs() -> dict[str, float]:
-            fit_seconds = sum(entry.seconds for entry in self.entries.values())
+            fit_seconds = sum(entry.seconds for entry in self.work.entries.values())
             values = self.usage.seconds, fit_seconds, self.usage.peak_memory_gb
             return dict(zip(COSTS, values, strict=True))
 
-        with self._cache_in_use():
+        with self.work.cache_in_use():
             data = self._open_data(journal)
             for warning in data.warnings:
                 log.warning("%s", warning)
             self.folder.update(warnings=list(data.warnings))
             self._check_data(data)
-            self._fit_stages(data, journal)
+            self.work.fit_stages(data, journal)
             last = next(step for step in reversed(self.steps) if "movie" in step.gives)
             path = self.folder.path / "result.h5"
-            Result(read_output(self.entries[last.name].folder, "movie"), data.geometry).save(path)
+            Result(read_output(self.work.entries[last.name].folder, "movie"), data.geometry).save(
+                path
+            )
             journal.add_result(Result.open(path))
-            self._keep_stages()
+            self.work.keep_stages()
             return self._conclude(data, journal, costs)
 
     def _open_data(self, journal: Journal) -> Acquisition:
-        data = Acquisition.open(self._obtain("prepare", self._prepare).folder / "acquisition")
+        data = self.work.prepared()
         for note in data.notes:
             log.info("prepare: %s", note)
         self.folder.update(calibration=data.calibration)
@@ -227,66 +215,13 @@ class Job:
     ) -> dict[str, float]:
         """Score result.h5, and record the run as finished."""
         folder, result = self.folder, Result.open(self.folder.path / "result.h5")
-        truth, device = read_truth(self.entries["prepare"].folder), self.processes.device
+        truth, device = read_truth(self.work.entries["prepare"].folder), self.processes.device
         metrics, findings = score(result, data, truth, self.settings, folder.path, device)
         journal.add_findings(findings)
-        warnings = gather_warnings(result, data, [folder.checkpoints], metrics)
+        warnings = gather_warnings(result, data, folder.checkpoints, metrics)
         folder.write_json("metrics.json", metrics := metrics | costs())
         folder.update(status="finished", warnings=warnings, scoring=self.scoring)
         return metrics
-
-    def _fit_stages(self, data: Acquisition, journal: Journal) -> None:
-        def announce(seconds: float) -> None:
-            journal.expected_s = seconds
-            self.folder.update(expected_fit_seconds=round(seconds, 1))
-
-        work = {step.name: work_of(step, data) for step in self.steps}
-        for name in work:
-            work[name] *= 1e-9 if self.cache.has(name, self.keys[name]) else 1
-        forecast = Forecast(work, announce)
-        for step in self.steps:
-            entry = self._obtain(step.name, partial(self._fit, step, data, journal, forecast))
-            journal.add_stage(step.name, entry.folder, entry.reused)
-            if journal.pictures and "movie" in step.gives and not any(entry.folder.glob("*.png")):
-                # The run that fitted this stage had its pictures off.
-                movie, epoch = read_output(entry.folder, "movie"), len(journal.histories[step.name])
-                journal.add_snapshots(step.name, epoch, movie, data.geometry)
-            for file in entry.folder.glob(f"{FILES}/*"):
-                with atomic_path(self.folder.path / file.name) as temporary:
-                    shutil.copyfile(file, temporary)
-            self._checkpoint_of(step).unlink(missing_ok=True)
-        self.processes.dismiss()
-
-    @contextmanager
-    def _cache_in_use(self) -> Iterator[None]:
-        self.cache = self._open_cache()
-        with self.cache.holding(self.keys):
-            yield
-
-    def _open_cache(self) -> Cache:
-        if (root := self.settings["cache_dir"]) is None:
-            return self.own_cache
-        with suppress(OSError):
-            Path(root).mkdir(mode=0o700, parents=True, exist_ok=True)
-        if Path(root).is_dir() and os.access(root, os.W_OK):
-            return Cache(Path(root), self.settings.get("cache_limit_gb"))
-        if Path(root) != Path(default_cache_dir()):
-            raise InputError(f"Cannot write to cache_dir={root}. Choose another folder, or null.")
-        log.warning("Cannot write to the cache %s, so nothing is reused. Set cache_dir.", root)
-        return self.own_cache
-
-    def _obtain(self, name: str, make: Callable[[Path], float]) -> Entry:
-        entry = self.entries[name] = self.cache.obtain(name, self.keys[name], make)
-        if entry.reused:
-            log.info("%s: reused from %s, saving %.1f s", name, entry.folder, entry.seconds)
-        else:
-            log.info("%s: done in %.1f s", name, entry.seconds)
-            self.folder.update(computed=[*self.folder.record["computed"], name])
-        return entry
-
-    def _prepare(self, folder: Path) -> float:
-        log.info("prepare: reading the scan")
-        return self.dataset.prepare_into(folder)
 
     def _check_data(self, data: Acquisition) -> None:
         check_settings(data.geometry, **self.settings["analysis"])
@@ -298,68 +233,6 @@ class Job:
             )
         limit_gb = self.settings.get("memory_limit_gb")
         check_memory(self.steps, data, self.processes.device, self.processes.n_local, limit_gb)
-
-    def _fit(
-        self,
-        step: PlannedStage,
-        data: Acquisition,
-        journal: Journal,
-        forecast: Forecast,
-        folder: Path,
-    ) -> float:
-        request = FitRequest(
-            step=step,
-            seed=self.settings["seed"],
-            trainer_options=identity(self.settings)["trainer"],
-            monitor=self.settings["monitor"],
-            data_folder=self.entries["prepare"].folder / "acquisition",
-            inputs={model: self.entries[source].folder for model, source in step.sources.items()},
-            checkpoint=self._checkpoint_of(step),
-            run_folder=self.folder.path,
-        )
-        is_inherited = self.folder.is_released and request.checkpoint.exists()
-        try:
-            seconds = fit(request, data, self.processes, journal, forecast, folder)
-        except Exception as error:
-            if not is_inherited or describe(error).foreseen:
-                raise
-            request.checkpoint.rename(kept := request.checkpoint.with_suffix(".unused"))
-            log.warning(
-                "%s: the checkpoint of mocoexp 0.1.0 does not suit today's stage (%s), so the "
-                "stage starts again. The checkpoint is kept as %s.",
-                *(step.name, str(error).splitlines()[0] if str(error) else repr(error), kept),
-            )
-            if self.processes.count > 1:
-                raise InputError("The processes have lost step. Give the command again.") from error
-            seconds = fit(request, data, self.processes, journal, forecast, folder)
-        free_after_stage(data)
-        return seconds
-
-    def _checkpoint_of(self, step: PlannedStage) -> Path:
-        return self.folder.checkpoints / f"{step.name}-{self.keys[step.name][:12]}.ckpt"
-
-    def _keep_stages(self) -> None:
-        """Each stage's final models and warnings, which the cache may lose."""
-        self.folder.checkpoints.mkdir(exist_ok=True)
-        warnings = []
-        for step in self.steps:
-            stored = self.entries[step.name].folder
-            with suppress(FileNotFoundError):
-                warnings += json.loads((stored / WARNINGS).read_text())
-            kept = self.folder.checkpoints / f"{step.name}.h5"
-            with suppress(OSError):
-                kept.unlink(missing_ok=True)
-                try:
-                    kept.hardlink_to(stored / MODELS)
-                except OSError:
-                    shutil.copyfile(stored / MODELS, kept)
-        self.folder.write_json(f"checkpoints/{WARNINGS}", warnings)
-
-    def _tidy(self) -> None:
-        """Remove what resuming needed."""
-        for stale in self.folder.checkpoints.glob("*.ckpt"):
-            stale.unlink(missing_ok=True)
-        shutil.rmtree(self.own_cache.root, ignore_errors=True)
 
     def _report_loss(self) -> None:
         log.error("%s", LOST_PROCESS)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 from mocoexp.analysis.trust.fields import folding_warnings, wobble_warnings
@@ -14,12 +14,10 @@ from mocoexp.prepare.acquisition import Acquisition
 
 
 def gather_warnings(
-    result: Result, data: Acquisition, stage_folders: Iterable[Path], metrics: Mapping[str, float]
+    result: Result, data: Acquisition, stages_folder: Path, metrics: Mapping[str, float]
 ) -> list[str]:
     """Those of the scan, of each stage and of the result. Each stands once."""
-    sentences = list(data.warnings)
-    for folder in stage_folders:
-        sentences += json.loads((folder / WARNINGS).read_text())
+    sentences = [*data.warnings, *json.loads((stages_folder / WARNINGS).read_text())]
     sentences += wobble_warnings(result.movie, data) + residual_warnings(result.movie, data)
     sentences += folding_warnings(result.movie, metrics.get("min_jacobian", 1.0))
     return list(dict.fromkeys(sentences))

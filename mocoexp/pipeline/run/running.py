@@ -28,8 +28,8 @@ from mocoexp.pipeline.config.idle_keys import UsedKeys
 from mocoexp.pipeline.config.settings import Settings
 from mocoexp.pipeline.run.folder import RunFolder, unfinished_twin
 from mocoexp.pipeline.run.halves import half_runs
-from mocoexp.pipeline.run.logs import log_as_hydra_says, log_to_console
-from mocoexp.pipeline.run.usage import Usage
+from mocoexp.pipeline.run.process.logs import log_as_hydra_says, log_to_console
+from mocoexp.pipeline.run.process.usage import Usage
 
 if TYPE_CHECKING:
     from mocoexp.models.result import Result

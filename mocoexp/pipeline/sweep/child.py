@@ -12,7 +12,7 @@ from typing import Any
 
 from mocoexp.pipeline.config.composing import Composer
 from mocoexp.pipeline.parallel.spawning import exit_with
-from mocoexp.pipeline.run.exiting import hasten_exit
+from mocoexp.pipeline.run.process.exiting import hasten_exit
 from mocoexp.pipeline.sweep.isolation import attempt
 
 

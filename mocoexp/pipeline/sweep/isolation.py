@@ -25,9 +25,9 @@ from mocoexp.pipeline.config.composing import as_hydra_config
 from mocoexp.pipeline.config.released import CONFIG_VERSION
 from mocoexp.pipeline.config.settings import Settings
 from mocoexp.pipeline.parallel.spawning import start_module
-from mocoexp.pipeline.run.failures import BAD_INPUT, OUT_OF_MEMORY, Failure, describe
 from mocoexp.pipeline.run.folder import FORMAT_VERSION, RunFolder
-from mocoexp.pipeline.run.logs import log_as_hydra_says, log_to_console
+from mocoexp.pipeline.run.process.failures import BAD_INPUT, OUT_OF_MEMORY, Failure, describe
+from mocoexp.pipeline.run.process.logs import log_as_hydra_says, log_to_console
 from mocoexp.pipeline.run.running import run_settings
 
 POLL_S = 0.05

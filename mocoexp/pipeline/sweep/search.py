@@ -26,7 +26,7 @@ from mocoexp.errors import InputError
 from mocoexp.pipeline.config.building import build
 from mocoexp.pipeline.config.composing import parse
 from mocoexp.pipeline.config.settings import deciding
-from mocoexp.pipeline.run.failures import BAD_INPUT
+from mocoexp.pipeline.run.process.failures import BAD_INPUT
 from mocoexp.pipeline.sweep.combinations import expand
 
 if TYPE_CHECKING:

@@ -38,8 +38,8 @@ from mocoexp.pipeline.config.hashing import digest
 from mocoexp.pipeline.config.hydra_internals import Callbacks, error_of
 from mocoexp.pipeline.config.settings import deciding
 from mocoexp.pipeline.parallel.threads import n_threads, thread_environment
-from mocoexp.pipeline.run.failures import BAD_INPUT, JobError, describe
-from mocoexp.pipeline.run.logs import log_as_hydra_says, log_to_console
+from mocoexp.pipeline.run.process.failures import BAD_INPUT, JobError, describe
+from mocoexp.pipeline.run.process.logs import log_as_hydra_says, log_to_console
 from mocoexp.pipeline.sweep.combinations import KeyFilter, expand
 from mocoexp.pipeline.sweep.isolation import Outcome, Request, worker
 

@@ -5,7 +5,7 @@ import pytest
 
 PROGRAM = """
 import gc, os, sys
-from mocoexp.pipeline.run.exiting import hasten_exit
+from mocoexp.pipeline.run.process.exiting import hasten_exit
 
 class Cycle:
     def __del__(self, write=os.write):
