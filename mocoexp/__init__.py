@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from mocoexp.stages.base import Stage
     from mocoexp.tracking.base import Tracker
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 prepare_environment()
 sys.meta_path.append(MovedModules())

@@ -1,6 +1,7 @@
 """Fixtures for all tests: tiny scans, quick runs, and no trace outside the temporary folder."""
 
 import itertools
+import logging
 import os
 from pathlib import Path
 
@@ -34,6 +35,17 @@ def cache_of_one_file(private_folders, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MOCOEXP_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_leftover_logging():
+    """Hydra's `--info` leaves a handler on the test's captured output, which pytest then closes."""
+    level = logging.root.level
+    yield
+    logging.root.handlers = [
+        h for h in logging.root.handlers if type(h) is not logging.StreamHandler
+    ]
+    logging.root.setLevel(level)
 
 
 def pytest_runtest_setup(item):

@@ -31,6 +31,8 @@ def locate(node: Mapping[str, Any], where: str) -> Callable[..., Any]:
     """The class or function that a node names."""
     if not isinstance(name := node.get("_target_"), str):
         raise InputError(f"{where} needs a _target_, the dotted name of a class or function.")
+    # Hydra would print the same error first, in its own words.
+    hydra.utils.log.disabled = True
     try:
         return hydra.utils.get_object(name)
     except (ImportError, ValueError) as error:
@@ -38,6 +40,8 @@ def locate(node: Mapping[str, Any], where: str) -> Callable[..., Any]:
             f"{where}._target_: cannot import {name} ({error.__cause__ or error}). "
             "Check the spelling, and that its package is installed or in the working folder."
         ) from error
+    finally:
+        hydra.utils.log.disabled = False
 
 
 def check_node(node: Mapping[str, Any], where: str) -> None:

@@ -75,7 +75,7 @@ def test_the_belt_and_the_ecg_tell_the_truth():
     scan = make_phantom((16, 16), 24, coils=1, step_s=0.5, heartbeat=True, belt=True, ecg=True)
     breath = scan.truth.breathing
     np.testing.assert_allclose(18 * scan.belt, breath, atol=1e-4)
-    assert (np.diff(scan.ecg_s) < 0).sum() == int(11.99 * scan.truth.heart_hz)
+    assert (np.diff(scan.ecg_s) < 0).sum() == int((12 - scan.tr_s / 2) * scan.truth.heart_hz)
 
 
 @pytest.mark.parametrize("matrix", [(64, 56), (24, 18, 20)])
