@@ -28,7 +28,8 @@ BLUR = 0.06  # of the survey, in fields of view
 LEAST_BRIGHTNESS = 0.15  # of bright tissue within the field of view
 LEAST_GAIN = 0.1  # of the error on readouts that the fit has not seen
 LEAST_READOUTS = 20  # so that some can test what the others find
-MOST_VOXELS = 2**19  # within the field of view; finer detail of the outer signal stays
+MOST_VOXELS = 2**20  # of the whole grid; finer detail of the outer signal stays
+WIDE_SPAN = 2.5  # volumes of the field of view
 ITERATIONS = (4, 10, 20)
 
 
@@ -72,16 +73,20 @@ def find_outside_signal(
         return None
     reach = np.minimum(SURVEY_REACH, np.array(matrix) / 2)
     coarse = _Problem(files, trajectory, weights, transient, reach, np.where(widest > 1, 2.0, 1.0))
-    if (region := _bright_outside(coarse, widest)) is None:
+    region = _bright_outside(coarse, coarse.gridded(), widest)
+    if region is not None and coarse.span_of(region).prod() > WIDE_SPAN:
+        # Gridding shows the streaks of a sparse scan too, which a fit does not.
+        images = coarse.solve(region | coarse.is_inside, coarse.weights, ITERATIONS[:2])
+        region = _bright_outside(coarse, images, widest)
+    if region is None:
         return None
-    farthest = coarse.places.abs()[:, region].amax(1).numpy()
-    span = np.where(farthest > 0.5, 2.3 * farthest, 1)
-    if not _helps(
-        _Problem(files, trajectory, weights, transient, reach, span), region, coarse.span
-    ):
+    span = coarse.span_of(region)
+    narrowed = _Problem(files, trajectory, weights, transient, reach, span)
+    if not _helps(narrowed, region, coarse.span):
         return None
 
-    reach = np.array(matrix) / 2 * min(1, (MOST_VOXELS / math.prod(matrix)) ** (1 / len(matrix)))
+    fineness = (MOST_VOXELS / math.prod(span * matrix)) ** (1 / len(matrix))
+    reach = np.array(matrix) / 2 * min(1, fineness)
     fine = _Problem(files, trajectory, weights, transient, reach, span)
     outer = fine.resampled(region, coarse.span) & ~fine.is_inside
     images = fine.solve(outer | fine.is_inside, fine.weights, ITERATIONS)
@@ -121,6 +126,15 @@ class _Problem:
         widened = self.places[torch.from_numpy(span > 1)] + 1e-4
         self.is_inside = ((widened >= -0.5) & (widened < 0.5)).all(0)
 
+    def gridded(self) -> Tensor:
+        radii = (self.points / torch.from_numpy(self.reach).float()).norm(dim=1).clamp(max=1)
+        return self.nufft.adjoint(self.kspace * self.weights * torch.cos(torch.pi / 2 * radii) ** 2)
+
+    def span_of(self, region: Tensor) -> np.ndarray:
+        """(D,): the width of a grid that holds a mask of this one with room, in fields of view."""
+        farthest = self.places.abs()[:, region].amax(1).numpy()
+        return np.where(farthest > 0.5, 2.3 * farthest, 1)
+
     def solve(self, support: Tensor, weights: Tensor, iterations: Sequence[int]) -> Tensor:
         """Each round starts afresh, and expects signal where the last found it.
 
@@ -156,11 +170,9 @@ class _Problem:
         return [Transient(max(float(value), 0), constant) for value in excess]
 
 
-def _bright_outside(survey: _Problem, widest: np.ndarray) -> Tensor | None:
-    """A mask of the bright things beyond the field of view, with room around them."""
-    radii = (survey.points / torch.from_numpy(survey.reach).float()).norm(dim=1).clamp(max=1)
-    tapered = survey.weights * torch.cos(torch.pi / 2 * radii) ** 2
-    level = survey.nufft.adjoint(survey.kspace * tapered).abs().square().sum(0).sqrt()
+def _bright_outside(survey: _Problem, images: Tensor, widest: np.ndarray) -> Tensor | None:
+    """A mask of what is bright beyond the field of view in coil images, with room around it."""
+    level = images.abs().square().sum(0).sqrt()
     bright = float(torch.quantile(level[survey.is_inside], 0.95))
     distance = survey.places.abs()
     is_resolved = (distance.movedim(0, -1) <= torch.from_numpy(widest / 2).float()).all(-1)
