@@ -25,6 +25,7 @@ def test_it_finds_the_breath_and_the_move_and_beats_a_still_template(run_tiny):
     still = run_tiny("method=cg_sense", *scan, "dataset.holdout=0.1").metrics
     assert result.metrics["latent_correlation"] > 0.95
     assert result.metrics["psnr_db"] > still["psnr_db"] + 5
+    assert result.metrics["motion_error_mm"] < 0.28 * result.metrics["motion_mm"]
     assert result.metrics["heldout_error"] < 0.6 * still["heldout_error"]
     assert result.metrics["n_bulk_moves"] == 1
     # The phantom moves within an eighth of the scan of its middle.

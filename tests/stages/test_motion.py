@@ -88,10 +88,19 @@ def test_each_readout_counts_alike_however_unevenly_the_steps_sample(tmp_path):
     assert apart.mean().item() == pytest.approx(stage._data_term(steps, 1)[0].item(), rel=0.2)
 
 
+@pytest.mark.parametrize(
+    "method", ["moco_joint method.control_points=10", "moco_storm generator.control_points=10"]
+)
+def test_motion_is_found_in_a_stack_of_stars(run_tiny, method):
+    stack = "dataset.matrix=[20,14,14] dataset.readout=stack_of_stars dataset.tr_s=0.01"
+    found = run_tiny(*f"method={method} {stack} dataset.breathing_mm=40 effort=0.3".split()).metrics
+    assert found["motion_error_mm"] < 0.75 * found["motion_mm"] and found["psnr_db"] > 28
+
+
 def test_like_instants_share_a_warp_at_little_cost(run_tiny):
     volume = ("method=moco_joint", "dataset.matrix=[16,12,12]", "dataset.breathing_mm=40")
-    volume += ("effort=0.3", "stage.images.batches=6", "method.control_points=8")
-    shared = run_tiny(*volume, "stage.images.most_warps=12")
+    volume += ("effort=0.3", "stage.images.batches=3", "method.control_points=8")
+    shared = run_tiny(*volume, "stage.images.most_warps=6")
     apart = run_tiny(*volume, "stage.images.share_within=0")
     assert "time steps share" in (shared.folder / "run.log").read_text()
     assert shared.metrics["psnr_db"] > apart.metrics["psnr_db"] - 0.5

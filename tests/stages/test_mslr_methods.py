@@ -5,8 +5,8 @@ import pytest
 SCAN = ("dataset.breathing_mm=30", "dataset.bulk_moves=0")
 
 
-def test_extreme_mri_resolves_what_gridding_blurs(run_tiny):
-    floor = run_tiny(*SCAN, "method=gridding").metrics
+def test_extreme_mri_resolves_what_the_best_still_image_blurs(run_tiny):
+    floor = run_tiny(*SCAN, "method=cg_sense").metrics
     found = run_tiny(*SCAN, "method=extreme_mri", "effort=0.25").metrics
     assert found["psnr_db"] > floor["psnr_db"] + 1.5
 
@@ -14,8 +14,8 @@ def test_extreme_mri_resolves_what_gridding_blurs(run_tiny):
 def test_moco_mslr_finds_the_motion_and_beats_extreme_mri(run_tiny):
     baseline = run_tiny(*SCAN, "method=extreme_mri", "effort=0.25").metrics
     found = run_tiny(*SCAN, "method=moco_mslr", "stage.forward_fields.batches=4").metrics
-    assert found["psnr_db"] > baseline["psnr_db"] + 5
-    assert found["motion_error_mm"] < 0.5 * found["motion_mm"]
+    assert found["psnr_db"] > baseline["psnr_db"] + 6.5
+    assert found["motion_error_mm"] < 0.42 * found["motion_mm"]
 
 
 def test_the_published_pipeline_beats_gridding(run_tiny):
