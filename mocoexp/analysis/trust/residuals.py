@@ -12,6 +12,7 @@ from mocoexp.operators.grids import resize_fourier
 from mocoexp.prepare.acquisition import Acquisition
 
 SIDE = 24  # voxels. Motion shows at this scale, and noise and undersampling hardly do.
+INNER_SHARE = 0.8
 MOST_PROBES, MOST_VOXELS = 24, 2**29
 # Shares of the signal's energy.
 LEAST_CHANGE, MOST_LEFT = 0.003, 0.06
@@ -54,7 +55,7 @@ def residual_warnings(movie: Movie, data: Acquisition) -> list[str]:
 
 @torch.no_grad()
 def residuals(movie: Movie, data: Acquisition) -> Residuals | None:
-    """At a few instants, each with one gain; None if they have no signal or no time order."""
+    """At a few instants, each with one gain; None if they miss the centre or have no time order."""
     if data.states is not None:
         return None
     view = data.on_matrix([min(n, SIDE) for n in data.geometry.matrix])
@@ -69,13 +70,18 @@ def residuals(movie: Movie, data: Acquisition) -> Residuals | None:
     if not len(within):
         return None
     samples = view.readouts(frames[:, None] * per_frame + within)
+    # A coarse image cannot predict the rim of its own k-space.
+    shares = (2 * samples.trajectory.abs() / torch.tensor(view.matrix)).amax(-1)
+    weights = samples.weights * (shares < INNER_SHARE)
+    if not (weights * (shares < INNER_SHARE / 4)).any():
+        return None
     images = torch.cat(
         [
             resize_fourier(movie(time), view.matrix)
             for time in frames[:, None] + (n_steps // 2 + 0.5) / n_steps
         ]
     )
-    sense, root = view.sense(samples), samples.weights.sqrt()[:, None]
+    sense, root = view.sense(samples), weights.sqrt()[:, None]
     measured = (root * samples.kspace).flatten()
     if not (energy := float(measured.norm()) ** 2):
         return None
@@ -85,6 +91,6 @@ def residuals(movie: Movie, data: Acquisition) -> Residuals | None:
         overlap = torch.vdot(predicted, measured).abs() / predicted.norm().clamp(min=1e-20)
         return 1 - float(overlap) ** 2 / energy
 
-    noise = (view.noise_variance or 0) * float(samples.weights.sum()) / energy
+    noise = (view.noise_variance or 0) * float(weights.sum()) / energy
     is_still = movie.motion is None and bool((images == images[0]).all())
     return Residuals(left_by(images), left_by(images.mean(0).expand_as(images)), noise, is_still)
