@@ -19,8 +19,8 @@ from measuring import best_of, describe_clock
 from sense import sigpy_pair
 from synthetic import FULL_SERIES, StepTimer, ball_scan
 
+from mocoexp.models.motion.mslr_fields import start_mslr_fields
 from mocoexp.models.movie import Movie
-from mocoexp.models.mslr_fields import start_mslr_fields
 from mocoexp.models.states import StaticImage
 from mocoexp.pipeline.config.composing import Composer, resolve
 from mocoexp.pipeline.run.plan import plan_steps

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from mocoexp.data.geometry import Geometry
     from mocoexp.data.scan import ArrayReadouts, Scan
     from mocoexp.errors import DivergedError, InputError
-    from mocoexp.models.fitted import FittedMotion
+    from mocoexp.models.motion.fitted import FittedMotion
     from mocoexp.models.movie import ImageModel, MotionModel, Movie
     from mocoexp.models.regularisers.base import Regulariser
     from mocoexp.models.result import Result, load
@@ -57,7 +57,7 @@ _MODULES = {
     "Acquisition": "prepare.acquisition",
     "ArrayReadouts": "data.scan",
     "DivergedError": "errors",
-    "FittedMotion": "models.fitted",
+    "FittedMotion": "models.motion.fitted",
     "Geometry": "data.geometry",
     "ImageModel": "models.movie",
     "InputError": "errors",

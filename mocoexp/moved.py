@@ -12,6 +12,8 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "mocoexp.models.generator": "mocoexp.models.motion.generator",
+    "mocoexp.models.mslr_fields": "mocoexp.models.motion.mslr_fields",
     "mocoexp.prepare.demons": "mocoexp.registration.demons",
     "mocoexp.prepare.mslr_registration": "mocoexp.registration.mslr",
     "mocoexp.stages.block_descent": "mocoexp.stages.common.block_descent",

@@ -13,7 +13,7 @@ method:
   stages: [coarse, middle, fine]  # in the order that they run
 
 generator:
-  _target_: mocoexp.models.generator.start_generated_fields
+  _target_: mocoexp.models.motion.generator.start_generated_fields
   _partial_: true
   latent_size: 8  # numbers that describe the motion at one time
   features: [16, 8, 8]  # channels of each hidden layer

@@ -15,7 +15,7 @@ squared: false  # true squares the data term
 folding_weight: 10.0  # on Jacobian determinants below 0.2; 0 lets the fields fold
 smoothing: 1.0  # length over which the spatial factors' gradient is smoothed, control points
 motion:
-  _target_: mocoexp.models.mslr_fields.start_mslr_fields
+  _target_: mocoexp.models.motion.mslr_fields.start_mslr_fields
   _partial_: true
   control_points: 16  # along the longest side
   block_shares: [0.5, 1.0]  # block widths as shares of the longest side, when blocks is null

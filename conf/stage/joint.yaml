@@ -22,7 +22,7 @@ blocks_of: fields  # what `blocks` adds to: fields or intensity
 shading: ${method.shading}
 dimming: ${method.dimming}
 motion:
-  _target_: mocoexp.models.mslr_fields.start_mslr_fields
+  _target_: mocoexp.models.motion.mslr_fields.start_mslr_fields
   _partial_: true
   control_points: ${method.control_points}
   rank: ${method.field_rank}

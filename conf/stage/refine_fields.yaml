@@ -14,7 +14,7 @@ squared: ${..forward_fields.squared}
 folding_weight: ${..forward_fields.folding_weight}
 smoothing: 1.0  # length over which the spatial factors' gradient is smoothed, control points
 motion:
-  _target_: mocoexp.models.mslr_fields.start_mslr_fields
+  _target_: mocoexp.models.motion.mslr_fields.start_mslr_fields
   _partial_: true
   control_points: 0  # 0 keeps the grid and the blocks of the fields that it is given
   shared: ${...forward_fields.motion.shared}

@@ -18,7 +18,7 @@ from scipy import ndimage
 from mocoexp.analysis import signals
 from mocoexp.analysis.gathering.study import Study
 from mocoexp.errors import InputError
-from mocoexp.models.generator import GeneratedFields
+from mocoexp.models.motion.generator import GeneratedFields
 from mocoexp.models.movie import Movie
 from mocoexp.models.result import Result
 from mocoexp.models.states import StaticImage

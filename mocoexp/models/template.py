@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from mocoexp.data.geometry import Geometry
 from mocoexp.models.factors import Factors, block_widths
-from mocoexp.models.fitted import Fitted, Groups, Regularisers
+from mocoexp.models.motion.fitted import Fitted, Groups, Regularisers
 from mocoexp.models.movie import ImageModel, Movie
 from mocoexp.models.states import step_at
 from mocoexp.operators.grids import resize_fourier

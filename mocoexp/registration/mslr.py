@@ -12,7 +12,7 @@ from torch.optim.lr_scheduler import LambdaLR
 from mocoexp.constraints import Count, Index, Length, NonNegative, Positive, Range, checked
 from mocoexp.errors import InputError
 from mocoexp.models.factors import block_widths
-from mocoexp.models.mslr_fields import MslrFields
+from mocoexp.models.motion.mslr_fields import MslrFields
 from mocoexp.operators.differences import smooth
 from mocoexp.operators.grids import resize_fourier, scaled_matrix
 from mocoexp.operators.variation import total_variation

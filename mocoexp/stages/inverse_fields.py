@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mocoexp.constraints import Count, NonNegative, Range, Resolution, checked
-from mocoexp.models.mslr_fields import MslrFields
+from mocoexp.models.motion.mslr_fields import MslrFields
 from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.models.states import StaticImage
 from mocoexp.models.storage import Storable

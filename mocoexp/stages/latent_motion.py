@@ -10,8 +10,8 @@ from torch import Tensor, distributed
 
 from mocoexp.constraints import Count, Index, checked
 from mocoexp.errors import InputError
-from mocoexp.models.generator import GeneratedFields
-from mocoexp.models.latents import bin_latents
+from mocoexp.models.motion.generator import GeneratedFields
+from mocoexp.models.motion.latents import bin_latents
 from mocoexp.models.movie import Movie
 from mocoexp.models.storage import Storable
 from mocoexp.stages.motion import MotionStage

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from mocoexp.constraints import ArgumentsOf, Count, NonNegative, check_names, checked, made_by
-from mocoexp.models.dimming import DimmingMovie, divergence, lung_share
 from mocoexp.models.factors import block_widths
-from mocoexp.models.fitted import FittedMotion, Groups
+from mocoexp.models.motion.dimming import DimmingMovie, divergence, lung_share
+from mocoexp.models.motion.fitted import FittedMotion, Groups
 from mocoexp.models.movie import Movie
 from mocoexp.models.regularisers.base import Regulariser
 from mocoexp.models.regularisers.smoothness import Sliding

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mocoexp.constraints import Count, Range, checked
 from mocoexp.models.factors import block_widths
-from mocoexp.models.mslr_fields import MslrFields
+from mocoexp.models.motion.mslr_fields import MslrFields
 from mocoexp.models.states import step_at
 from mocoexp.models.storage import Storable
 from mocoexp.operators.blocks import BlockLayout

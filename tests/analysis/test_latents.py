@@ -5,7 +5,7 @@ import torch
 from mocoexp.analysis.latents import at_latents, breathing_phases, bulk_moves, latents_of
 from mocoexp.data.geometry import Geometry
 from mocoexp.errors import InputError
-from mocoexp.models.generator import start_generated_fields
+from mocoexp.models.motion.generator import start_generated_fields
 from mocoexp.models.movie import Movie
 from mocoexp.models.result import Result
 from mocoexp.models.states import StaticImage

@@ -5,7 +5,7 @@ import torch
 
 from mocoexp.data.phantom.simulate import make_phantom
 from mocoexp.errors import InputError
-from mocoexp.models.mslr_fields import start_mslr_fields
+from mocoexp.models.motion.mslr_fields import start_mslr_fields
 from mocoexp.operators.warping.fields import jacobian_determinant
 from mocoexp.pipeline.config.checking import check_values
 from mocoexp.pipeline.config.composing import Composer, resolve

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR
 
 from mocoexp.errors import InputError
-from mocoexp.models.mslr_fields import MslrFields
+from mocoexp.models.motion.mslr_fields import MslrFields
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.sizes import Sizes, image_bytes
 from mocoexp.stages.base import Stage

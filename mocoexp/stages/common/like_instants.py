@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from mocoexp.models.dimming import local_means
+from mocoexp.models.motion.dimming import local_means
 from mocoexp.models.movie import Movie
 from mocoexp.models.template import Template
 

@@ -5,8 +5,8 @@ import pytorch_lightning as pl
 import torch
 
 from mocoexp.errors import InputError
+from mocoexp.models.motion.mslr_fields import MslrFields
 from mocoexp.models.movie import Movie
-from mocoexp.models.mslr_fields import MslrFields
 from mocoexp.models.states import StaticImage
 from mocoexp.operators.grids import resize_linear
 from mocoexp.operators.warping.warp import warp

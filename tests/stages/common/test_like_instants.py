@@ -1,8 +1,8 @@
 import pytest
 import torch
 
+from mocoexp.models.motion.mslr_fields import UNIT, MslrFields
 from mocoexp.models.movie import Movie
-from mocoexp.models.mslr_fields import UNIT, MslrFields
 from mocoexp.models.template import Template
 from mocoexp.operators.grids import positions
 from mocoexp.stages.common.like_instants import appearances, group_alike

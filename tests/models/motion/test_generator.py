@@ -5,7 +5,7 @@ from torch.nn import functional
 
 from mocoexp.data.geometry import Geometry
 from mocoexp.errors import InputError
-from mocoexp.models.generator import convolve, start_generated_fields
+from mocoexp.models.motion.generator import convolve, start_generated_fields
 from mocoexp.models.regularisers.smoothness import TotalVariation
 from mocoexp.models.states import StateFields
 from mocoexp.models.storage import read_model, write_model

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from mocoexp.models.latents import bin_latents, breathing_axes
+from mocoexp.models.motion.latents import bin_latents, breathing_axes
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -2,8 +2,8 @@ import h5py
 import pytest
 import torch
 
-from mocoexp.models.dimming import DimmingMovie, divergence, lung_share
-from mocoexp.models.mslr_fields import UNIT, MslrFields
+from mocoexp.models.motion.dimming import DimmingMovie, divergence, lung_share
+from mocoexp.models.motion.mslr_fields import UNIT, MslrFields
 from mocoexp.models.states import StaticImage
 from mocoexp.models.storage import read_model, write_model
 from mocoexp.operators.grids import positions

@@ -8,8 +8,8 @@ import torch
 from mocoexp.data.geometry import Geometry
 from mocoexp.errors import InputError
 from mocoexp.models.factors import Factors
+from mocoexp.models.motion.mslr_fields import LEVER, MslrFields, start_mslr_fields
 from mocoexp.models.movie import Movie
-from mocoexp.models.mslr_fields import LEVER, MslrFields, start_mslr_fields
 from mocoexp.models.regularisers.smoothness import Sliding
 from mocoexp.models.states import StaticImage
 from mocoexp.models.storage import read_model, write_model

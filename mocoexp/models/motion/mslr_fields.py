@@ -12,7 +12,7 @@ from mocoexp.constraints import ArgumentsOf, Index, NonNegative, Positive, check
 from mocoexp.data.geometry import Geometry
 from mocoexp.errors import InputError
 from mocoexp.models.factors import BlockWidths, Factors, block_widths, resample_steps, rows_at
-from mocoexp.models.fitted import FittedMotion, Groups, Regularisers
+from mocoexp.models.motion.fitted import FittedMotion, Groups, Regularisers
 from mocoexp.models.movie import MotionModel
 from mocoexp.models.states import step_at
 from mocoexp.operators.grids import positions

@@ -15,8 +15,8 @@ from mocoexp.constraints import Count, Index, Share, Widths, checked
 from mocoexp.data.geometry import Geometry
 from mocoexp.errors import InputError
 from mocoexp.models.factors import resample_steps
-from mocoexp.models.fitted import FittedMotion, Groups, Regularisers
-from mocoexp.models.latents import breathing_axes
+from mocoexp.models.motion.fitted import FittedMotion, Groups, Regularisers
+from mocoexp.models.motion.latents import breathing_axes
 from mocoexp.models.movie import MotionModel
 from mocoexp.models.states import step_at
 from mocoexp.operators.grids import resize_linear

@@ -1,0 +1,1 @@
+"""Models of motion that a stage fits to k-space."""
