@@ -15,6 +15,7 @@ step_s: ${method.step_s}
 only_for_motion: true  # a scan of one frame skips this level
 share_within: 0.0  # in 3D, time steps this alike share one warp, in voxels of the level; 0 shares none
 most_warps: 100  # with sharing: no more than this an epoch, however unlike the steps then are
+share_above: 500000  # with sharing: the voxels that a level's grid must exceed; smaller fits are quick without it
 
 # Parts of the model
 blocks: null  # widths of local low-rank blocks, voxels; later levels keep the first level's in the fields

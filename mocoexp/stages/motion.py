@@ -111,7 +111,8 @@ class MotionStage(Stage):
     def ignored_keys(self, given: set[str]) -> dict[str, str]:
         ignored = {"motion.block_shares": "blocks is set"} if self.parts.motion_options() else {}
         if not self.time_steps.share_within:
-            ignored["most_warps"] = "it acts only with share_within above 0"
+            reason = "it acts only with share_within above 0"
+            ignored |= dict.fromkeys(("most_warps", "share_above"), reason)
         return ignored
 
     def build(self, inputs: Mapping[str, Any]) -> None:

@@ -22,9 +22,9 @@ def test_moco_joint_follows_breaths_and_a_bulk_move(run_tiny):
     moving = ("dataset.breathing_mm=30", "dataset.bulk_moves=1")
     joint = run_tiny(*JOINT, *moving).metrics
     still = run_tiny("method=cg_sense", *SCAN, *moving).metrics
-    assert joint["psnr_db"] > max(still["psnr_db"] + 6, 28)
-    assert joint["motion_error_mm"] < 0.35 * joint["motion_mm"]
-    assert joint["min_jacobian"] > 0
+    assert joint["psnr_db"] > max(still["psnr_db"] + 6, 29.5)
+    assert joint["motion_error_mm"] < 0.2 * joint["motion_mm"]
+    assert joint["min_jacobian"] > 0.5
     assert joint["inverse_error_voxels"] < 0.1
 
 
@@ -100,7 +100,7 @@ def test_motion_is_found_in_a_stack_of_stars(run_tiny, method):
 def test_like_instants_share_a_warp_at_little_cost(run_tiny):
     volume = ("method=moco_joint", "dataset.matrix=[16,12,12]", "dataset.breathing_mm=40")
     volume += ("effort=0.3", "stage.images.batches=3", "method.control_points=8")
-    shared = run_tiny(*volume, "stage.images.most_warps=6")
+    shared = run_tiny(*volume, "stage.images.most_warps=6", "stage.images.share_above=0")
     apart = run_tiny(*volume, "stage.images.share_within=0")
     assert "time steps share" in (shared.folder / "run.log").read_text()
     assert shared.metrics["psnr_db"] > apart.metrics["psnr_db"] - 0.5

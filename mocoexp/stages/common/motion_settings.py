@@ -53,11 +53,12 @@ class TimeSteps:
     step_s: NonNegative = 0.0
     share_within: NonNegative = 0.0
     most_warps: Count = 100
+    share_above: Index = 0
     only_for_motion: bool = False
 
     def may_share(self, matrix: Sequence[int]) -> bool:
         """A slice's warps are cheap, and what enters and leaves it needs its own time courses."""
-        return self.share_within > 0 and len(matrix) == 3
+        return self.share_within > 0 and len(matrix) == 3 and math.prod(matrix) > self.share_above
 
     def per_frame(self, readouts_per_frame: int, frame_s: float | None) -> int:
         steps = min(self.steps_per_frame, readouts_per_frame // self.step_readouts)
