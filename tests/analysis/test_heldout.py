@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -121,3 +124,9 @@ def test_a_schedule_shows_rejected_readouts_in_the_state_of_their_frame(data):
     times = (torch.arange(data.n_readouts) + 0.5) / data.readouts_per_frame
     assert torch.equal(state_at(schedule, times), states.where(states != REJECTED, 2))
     assert kept_frames(schedule).tolist() == [False] + [True] * (data.n_frames - 1)
+
+
+def test_format_version_1_opens(tmp_path):
+    shutil.copy(Path(__file__).with_name("heldout_v1.npz"), tmp_path / "heldout.npz")
+    scores = HeldoutScores.open(tmp_path)
+    assert scores.kept.tolist() == [3] and scores.error() == pytest.approx(0.6)

@@ -71,3 +71,9 @@ def test_files_that_cannot_be_read_say_why(tmp_path):
     path.write_bytes(path.read_bytes()[:999])
     with pytest.raises(mocoexp.InputError, match="damaged"):
         mocoexp.load(path)
+
+
+def test_format_version_2_gives_each_readout_its_state():
+    """States of 1 and 5: frame 0 has three readouts in the first, and frame 1 all in the second."""
+    result = mocoexp.load(VERSION_1.with_name("result_v2.h5"))
+    assert [frame[1, 2] for frame in result] == pytest.approx([2, 5])
