@@ -13,6 +13,7 @@ from torch import Tensor
 
 from mocoexp.models.schedule import mixture
 from mocoexp.models.storage import Storable
+from mocoexp.operators.gains import Dimming, apply_gains
 from mocoexp.operators.grids import positions, resize_fourier, resize_linear
 from mocoexp.operators.warping.fields import invert_fields
 from mocoexp.operators.warping.warp import warp
@@ -91,9 +92,13 @@ class Movie(Storable, kind="movie"):
             seen = warp(
                 images, self._no_motion() if fields is None else fields, self.matrix, self.order
             )
-        if self.shading is not None:
-            seen = seen * resize_linear(self.shading(times), self.matrix)
+        shading = None if self.shading is None else self.shading(times)
+        seen = apply_gains(seen, shading, None if fields is None else self.dimming_by(fields))
         return seen.expand(len(times), *self.matrix)
+
+    def dimming_by(self, fields: Tensor) -> Dimming | None:
+        """How the signal follows the fields' change of volume, if it does."""
+        return None
 
     def times_of(self, frame: int) -> Tensor:
         """(steps_per_frame,): the instants that make up a frame."""

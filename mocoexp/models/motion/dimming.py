@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from mocoexp.models.movie import Movie
 from mocoexp.operators.differences import smooth
-from mocoexp.operators.grids import resize_linear
+from mocoexp.operators.gains import Dimming
 from mocoexp.operators.warping.fields import jacobian_determinant
 
 # Tissue counts as half airy at this share of bright tissue, until the fit finds a better level.
@@ -41,15 +41,9 @@ class DimmingMovie(Movie, kind="dimming_movie"):
         """Air adds no signal, and expansion takes away no more than its share."""
         self.dimming[0].clamp_(0, 1)
 
-    def render(self, images: Tensor, fields: Tensor | None, times: Tensor) -> Tensor:
-        seen = super().render(images, fields, times)
-        if fields is None:
-            return seen
-        strength, level = self.dimming[0], START_LEVEL * self.dimming[1].exp()
-        change = resize_linear(strength * (jacobian_determinant(fields) - 1), self.matrix)
-        values = seen.detach()
-        power = values.real.square().addcmul_(values.imag, values.imag)
-        return seen * (1 + change / (1 + power.square_() / level**4))
+    def dimming_by(self, fields: Tensor) -> Dimming:
+        change = self.dimming[0] * (jacobian_determinant(fields) - 1)
+        return change, START_LEVEL * self.dimming[1].exp()
 
 
 def lung_share(image: Tensor, grid: Sequence[int]) -> Tensor:
