@@ -1,8 +1,15 @@
 # @package _global_
 # Extreme MRI (Ong et al., 2020): multi-scale low-rank frames, with no model of motion.
 defaults:
+  - /stage@stage.coarse_images: coarse_images
   - /stage@stage.images: images
+  - _self_
 
 method:
   name: extreme_mri
-  stages: [images]  # in the order that they run
+  stages: [coarse_images, images]  # in the order that they run
+
+stage:
+  images:
+    epochs: 24  # fewer than the authors' 60, since the coarse fit has found the time courses
+    start: coarse  # its factors, interpolated

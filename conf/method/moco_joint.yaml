@@ -4,6 +4,8 @@ defaults:
   - /stage@stage.forward_fields: joint
   - /stage@stage.refine_fields: joint
   - /stage@stage.images: joint
+  - /stage@stage.refine_template: refine_template
+  - /stage@stage.residual_modes: residual_modes
   - override /regulariser/image: edges
   - override /regulariser/field: sliding
   - override /regulariser/temporal: acceleration
@@ -11,7 +13,7 @@ defaults:
 
 method:
   name: moco_joint
-  stages: [forward_fields, refine_fields, images]  # in the order that they run
+  stages: [forward_fields, refine_fields, images, refine_template, residual_modes]  # in the order that they run
   rigid: true  # a shift and a rotation of the whole body at each time step
   carried: true  # the deformation goes along with that move; false adds the two
   field_rank: 4  # modes of deformation that span the whole grid
@@ -30,6 +32,7 @@ stage:
     batches: 25  # steps of the spatial factors an epoch
     resolution: 0.4  # share of the sampled k-space radius
     max_size: 48  # voxels along the longest side
+    coarsen_above: 26  # motion is smooth, so a finer scan needs no finer grid to find it
     steps_per_frame: 1  # motion within a frame waits for the next level
     dimming: false  # so coarse an image does not tell lung from vessel
     weight_power: 0.4  # power of the density weights
@@ -43,6 +46,7 @@ stage:
     epochs: 14  # passes through the time steps
     resolution: 0.75  # share of the sampled k-space radius
     max_size: 128  # voxels along the longest side
+    coarsen_above: 48  # likewise
     intensity:
       trial_voxels: 70000  # voxels of all modes together
     strengths:
@@ -59,8 +63,12 @@ stage:
     blocks_of: intensity  # what `blocks` adds to
     only_for_motion: false  # a scan of one frame gets its image here
     share_within: 0.05  # voxels
+    large_above: 500000  # voxels of this level's grid
+    large_share_within: 0.15  # voxels
+    large_effort: 0.25  # the stage after this one finishes the template for less
     weight_power: 0.75  # power of the density weights
-    lung_weight_power: 0.55  # the dimming shows near the centre of k-space
+    phase_weight: 3.0  # phase varies far less than brightness does
+    lung_weight_power: 0.45  # the dimming shows near the centre of k-space
     lung_stiffness: 0.003  # so that a part of the lung may fill less than its neighbours
     regularisers:
       expansion:

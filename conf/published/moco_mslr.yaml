@@ -48,10 +48,12 @@ stage:
   upsample_fields:
     batches: ${..forward_fields.batches}
     control_points: 2  # so that the spacing of 3 voxels decides
+    most_control_points: null  # likewise
   upsample_inverse:
     batches: ${..forward_fields.batches}
     enabled: ${stage.images.learnt_inverse}
     control_points: 2  # so that the spacing of 3 voxels decides
+    most_control_points: null  # likewise
   refine_fields:
     enabled: false  # the paper leaves it optional
     batches: ${..forward_fields.batches}
@@ -60,6 +62,7 @@ stage:
     strengths: ${..forward_fields.strengths}
   images:
     epochs: 60  # passes through the frames
+    epochs_up_to_frames: null  # however many frames there are
     blocks: [64, 128]  # voxels, meant for a matrix of 300 to 450
     taper_edges: true  # the first plane of each axis is zero
     scale_weight: false  # λ as it stands, whatever the scan's size

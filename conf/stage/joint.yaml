@@ -6,6 +6,8 @@ epochs: 30  # passes through the time steps
 # Grids
 resolution: 1.0  # share of the sampled k-space radius that is fitted; above 1, a finer grid
 max_size: null  # the most voxels along the longest side; null for no limit
+coarsen_above: null  # in 3D, a longer side than this is cut to a third, but not below this; null never is
+slice_fineness: 1.2  # in 2D, where it is cheap, multiplies a resolution above 1
 order: ${method.order}
 
 # Time steps
@@ -15,7 +17,9 @@ step_s: ${method.step_s}
 only_for_motion: true  # a scan of one frame skips this level
 share_within: 0.0  # in 3D, time steps this alike share one warp, in voxels of the level; 0 shares none
 most_warps: 100  # with sharing: no more than this an epoch, however unlike the steps then are
-share_above: 500000  # with sharing: the voxels that a level's grid must exceed; smaller fits are quick without it
+large_above: null  # a 3D level with more voxels than this is large; null never is
+large_share_within: 0.0  # takes the place of share_within in a large level
+large_effort: 1.0  # multiplies the epochs of a large level
 
 # Parts of the model
 blocks: null  # widths of local low-rank blocks, voxels; later levels keep the first level's in the fields
@@ -36,10 +40,11 @@ intensity:
   rank: ${method.intensity_rank}
   start_size: 0.1  # root mean square of a new mode's random start
   least_size: 0.004  # modes below this share of bright tissue are dropped between levels
-  trial_voxels: 550000  # new modes are tried while all modes together have at most so many voxels
+  trial_voxels: 750000  # new modes are tried while all modes together have at most so many voxels
 
 # Cost
 weight_power: 0.5  # power of the density weights in the data term
+phase_weight: 1.0  # regulariser.image counts departures from the image's slow phase so many times
 folding_weight: 10.0  # on Jacobian determinants below 0.2; 0 lets the fields fold
 # The next two keys and regularisers.expansion act as far as the level before found lungs that dim.
 lung_stiffness: 1.0  # multiplies regulariser.field.stiffness where the tissue is airy

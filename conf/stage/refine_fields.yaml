@@ -4,7 +4,7 @@ enabled: true  # false leaves the stage out
 epochs: 12  # passes through the time steps
 batches: 25  # steps of the spatial factors an epoch; temporal factors step once
 resolution: 1.0  # share of the sampled k-space radius that is fitted
-max_size: 192  # the most voxels along the longest side; null for no limit
+max_size: 128  # the most voxels along the longest side; null for no limit
 only_for_motion: true  # a scan of one frame skips this stage
 steps_per_frame: 2  # instants of a frame that get a field of their own
 order: ${..forward_fields.order}

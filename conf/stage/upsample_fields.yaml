@@ -5,6 +5,7 @@ epochs: 5  # passes through the time steps
 batches: 25  # optimiser steps an epoch
 spacing: 3.0  # voxels from one control point to the next
 control_points: 32  # the fewest along the longest side, up to one a voxel
+most_control_points: 64  # along that side, whatever the spacing then is; null for no limit
 optimiser:
   _target_: torch.optim.Adam
   _partial_: true

@@ -14,6 +14,7 @@ from mocoexp.models.factors import Factors, block_widths
 from mocoexp.models.motion.fitted import Fitted, Groups, Regularisers
 from mocoexp.models.movie import ImageModel, Movie
 from mocoexp.models.states import step_at
+from mocoexp.operators.differences import smooth
 from mocoexp.operators.grids import resize_fourier
 from mocoexp.operators.warping.splines import spline_filter
 
@@ -21,6 +22,8 @@ from mocoexp.operators.warping.splines import spline_filter
 UNIT = 0.1
 # With its gradient and Adam's moments, the term then takes at most 2 GB.
 MAX_MODE_VOXELS = 2**26
+# The slow phase is smoothed over this share of the longest side.
+PHASE_SHARE = 0.025
 
 
 class Template(ImageModel, Fitted, kind="template"):
@@ -60,6 +63,25 @@ class Template(ImageModel, Fitted, kind="template"):
         sizes, axes = torch.linalg.eigh(modes @ modes.T / math.prod(self.matrix))
         courses = self.intensity.courses[step_at(times, self.n_frames)]
         return UNIT * courses @ axes * sizes.clamp(min=0).sqrt()
+
+    @torch.no_grad()
+    def components(self) -> tuple[Tensor, Tensor]:
+        """Orthonormal courses (frames, n) and images (n, *matrix), whose product is the series.
+
+        It leaves out the intensity term's blocks.
+        """
+        courses = nn.functional.pad(UNIT * self.intensity.courses, (1, 0), value=1)
+        orthonormal, mixing = torch.linalg.qr(courses)
+        images = torch.tensordot(mixing[:, 1:], self.intensity.modes, 1).movedim(1, -1).contiguous()
+        images[0].addcmul_(self.image, mixing[0, 0])
+        return orthonormal, torch.view_as_complex(images)
+
+    @torch.no_grad()
+    def slow_phase(self) -> Tensor:
+        """(*matrix), complex and of length 1: the phase of the template, without its detail."""
+        length = PHASE_SHARE * max(self.matrix)
+        angle = smooth(torch.view_as_complex(self.image), len(self.matrix), length).angle()
+        return torch.polar(torch.ones_like(angle), angle)
 
     def drop_new_modes(self) -> None:
         """Remove the whole-grid modes that have no time course yet."""

@@ -39,16 +39,37 @@ def resize_fourier(
     axes = tuple(range(-len(matrix), 0))
     if reach is None and images.shape[axes[0] :] == tuple(matrix):
         return images
-    spectrum = torch.fft.fftn(torch.fft.ifftshift(images, axes), dim=axes, norm="forward")
-    spectrum = crop_or_pad(torch.fft.fftshift(spectrum, axes), matrix)
-    if reach is not None:
-        radius_squared = torch.zeros((), device=images.device)
-        for n, semi_axis in zip(matrix, reach, strict=True):
-            along = ((torch.arange(n, device=images.device) - n // 2) / semi_axis) ** 2
+    spectrum = torch.fft.fftn(images, dim=axes, norm="forward")
+    radius_squared = torch.zeros((), device=images.device)
+    for axis, n, semi_axis in zip(axes, matrix, reach or [math.inf] * len(matrix), strict=True):
+        spectrum = _resize_spectrum(spectrum, axis, n)
+        if reach is not None:
+            along = (_cycles(n, images.device) / semi_axis) ** 2
             radius_squared = radius_squared[..., None] + along
-        spectrum = spectrum * (radius_squared <= 1 + 1e-6)
-    resized = torch.fft.ifftn(torch.fft.ifftshift(spectrum, axes), dim=axes, norm="forward")
-    return torch.fft.fftshift(resized, axes)
+    if reach is not None:
+        spectrum = spectrum.masked_fill(radius_squared > 1 + 1e-6, 0)
+    return torch.fft.ifftn(spectrum, dim=axes, norm="forward")
+
+
+def _resize_spectrum(spectrum: Tensor, axis: int, new: int) -> Tensor:
+    """Cut or pad one axis in the FFT's own order, which spares shifting the whole array."""
+    if (old := spectrum.shape[axis]) == new:
+        return spectrum
+    n_negative, shape = min(old, new) // 2, list(spectrum.shape)
+    shape[axis] = max(new - old, 0)
+    low = spectrum.narrow(axis, 0, min(old, new) - n_negative)
+    negative = spectrum.narrow(axis, old - n_negative, n_negative)
+    resized = torch.cat([low, spectrum.new_zeros(shape), negative], axis)
+    # The FFT counts from the first voxel, which on an odd axis is not at half a field of view.
+    if shift := old // 2 / old - new // 2 / new:
+        turns = shift * _cycles(new, spectrum.device).to(spectrum.real.dtype)
+        resized = resized * torch.exp(2j * math.pi * turns).view(-1, *[1] * (-1 - axis))
+    return resized
+
+
+def _cycles(n: int, device: torch.device) -> Tensor:
+    """Whole frequencies in the FFT's order."""
+    return (torch.arange(n, device=device) + n // 2) % n - n // 2
 
 
 def crop_or_pad(values: Tensor, matrix: Sequence[int]) -> Tensor:

@@ -36,6 +36,7 @@ PAPER_SIZE = 400 * 250 * 400 * 500
 GROWTH, SLACK = 1.3, 1e-4
 MAX_RESTARTS = 16
 USUAL_MODES = 3
+LEAST_EPOCHS = 3
 
 log = logging.getLogger(__name__)
 
@@ -68,13 +69,14 @@ class ImagesStage(Stage):
         taper_edges: bool = False,
         scale_weight: bool = True,
         power_iterations: Count = 5,
-        start: Literal["gridded", "template"] = "gridded",
+        start: Literal["gridded", "template", "coarse"] = "gridded",
         one_frame: bool = False,
         resolution: Resolution = 1.0,
         max_size: Annotated[int, Range(8)] | None = None,
         image_resolution: Resolution = 1.0,
         order: Literal[1, 3] = 1,
         learnt_inverse: bool = False,
+        epochs_up_to_frames: Count | None = None,
     ) -> None:
         super().__init__(epochs)
         self.make_optimiser, self.regulariser = optimiser, regulariser
@@ -82,7 +84,7 @@ class ImagesStage(Stage):
         self.taper_edges, self.scale_weight, self.one_frame = taper_edges, scale_weight, one_frame
         self.power_iterations, self.start, self.order = power_iterations, start, order
         self.resolution, self.max_size = resolution, max_size or math.inf
-        self.image_resolution = image_resolution
+        self.image_resolution, self.epochs_up_to_frames = image_resolution, epochs_up_to_frames
         self.needs = ("movie", "inverse_motion") if learnt_inverse else ()
         self._replayed_epoch: int | None = None
         # Wrong settings of the optimiser show now, not after the stages before this one.
@@ -90,7 +92,7 @@ class ImagesStage(Stage):
 
     def ignored_keys(self, given: set[str]) -> dict[str, str]:
         ignored = {} if self.blocks is None else {"block_shares": "blocks is set"}
-        if "movie" not in given:
+        if "movie" not in given or self.start == "coarse":
             ignored |= dict.fromkeys(("order", "image_resolution"), "it acts only with motion")
         return ignored
 
@@ -99,6 +101,16 @@ class ImagesStage(Stage):
         resolution = min(self.resolution, self.max_size / max(geometry.matrix))
         self.view = self.data.at_resolution(resolution)
         self.n_items = 1 if self.one_frame else geometry.n_frames
+        if (epochs := self._epochs_for(self.n_items)) < self.epochs:
+            log.info("With %d frames, %d epochs stand for %d.", self.n_items, epochs, self.epochs)
+            self.epochs = epochs
+        self.coarse: MslrImages | None = None
+        given = earlier.images if earlier is not None and earlier.motion is None else None
+        if isinstance(given, MslrImages) and given.n_frames == self.n_items:
+            if self.start == "coarse":
+                self.coarse = given
+            if self.start == "coarse" or self.n_items > 1:
+                earlier = None
         if earlier is not None and self.n_items == 1:
             # One frame cannot tell motion from anatomy: its fields only distort the image.
             earlier = Movie(1, StaticImage(self.view.gridded()))
@@ -144,13 +156,17 @@ class ImagesStage(Stage):
             n_modes = min(USUAL_MODES, max(1, MAX_MODE_VOXELS // math.prod(matrix)))
             working += (n_modes + 3) * image_bytes(matrix)
         factors = factor_bytes(matrix, widths, 1 if self.one_frame else sizes.n_frames)
+        if self.start == "coarse":
+            # They are kept for a restart, and usually have half the resolution.
+            working += factors / 2 ** len(matrix)
         return sizes.data_bytes(view) + factors + working
 
     def work(self, data: Acquisition) -> float:
         """As `MotionStage.work`. Motion about doubles a frame's cost."""
         resolution = min(self.resolution, self.max_size / max(data.geometry.matrix))
         voxels = math.prod(scaled_matrix(data.geometry.matrix, resolution)) + OVERHEAD_VOXELS
-        passes = self.epochs * (2 if self.start == "template" else 1) + self.power_iterations
+        passes = self._epochs_for(1 if self.one_frame else data.n_frames)
+        passes += {"template": passes, "gridded": self.power_iterations}.get(self.start, 0)
         return passes * (data.n_coils if self.one_frame else data.n_frames) * voxels
 
     def warnings(self) -> list[str]:
@@ -183,9 +199,7 @@ class ImagesStage(Stage):
         self.descent.calibrate(
             self._weight() * math.sqrt(fineness) / norm, 1 / (norm * self.n_items)
         )
-        for series, scales in self._starts():
-            generator = self.generator("start", *scales)
-            self.descent.start(series, scales, self.power_iterations, generator)
+        self._start(is_first=True)
         self.data_energy.copy_(data_energy(self.view) / self.n_items)
         self._forget_losses()
 
@@ -210,6 +224,11 @@ class ImagesStage(Stage):
         scale = self.n_items / math.prod(self.view.matrix)
         super().end_epoch({name: mean * scale for name, mean in means.items()})
         self.log("step", self.descent.step_size)
+
+    def _epochs_for(self, n_frames: int) -> int:
+        """The spatial factors step with every frame, so a long scan needs fewer passes."""
+        share = min(1, (self.epochs_up_to_frames or n_frames) / n_frames)
+        return max(min(self.epochs, LEAST_EPOCHS), math.ceil(share * self.epochs))
 
     def _weight(self) -> float:
         """λ, for data at the intensity of ours."""
@@ -249,18 +268,32 @@ class ImagesStage(Stage):
         distributed.all_gather(images, image.contiguous())
         return list(dict(zip(frames.tolist(), images, strict=True)).items())
 
-    def _starts(self) -> list[tuple[FrameStream, list[int]]]:
-        """In order, the series that each group of scales starts from."""
-        scales = list(range(len(self.images.widths)))
-        if self.template is None:
-            return [(self._gridded, scales)]
-        return [(partial(self._left_over, self.template, scale), [scale]) for scale in scales[::-1]]
+    def _start(self, is_first: bool) -> None:
+        """Set the first factors. Later calls go back to them, without the power iterations."""
 
-    def _left_over(self, template: Template, scale: int) -> Iterator[tuple[int, Tensor]]:
-        """What the wider scales have left of the template's frames."""
-        for frame in range(self.n_items):
-            image = template(torch.full((1,), frame + 0.5, device=self.device))[0]
-            yield frame, image - self.images.image(frame, first_scale=scale + 1)
+        def factor(series: FrameStream, scales: list[int]) -> None:
+            if is_first:
+                generator = self.generator("start", *scales)
+                self.descent.start(series, scales, self.power_iterations, generator)
+            else:
+                self.descent.restart(series, scales)
+
+        scales = list(range(len(self.images.widths)))
+        if self.coarse is not None:
+            self.descent.start_from(self.coarse)
+        elif self.template is None:
+            factor(self._gridded, scales)
+        else:
+            # The template's few components stand in for the frames, which they span.
+            courses, images = self.template.components()
+            for scale in scales[::-1]:
+                factor(partial(self._left_over, images, scale), [scale])
+            self.descent.mix_frames(courses)
+
+    def _left_over(self, images: Tensor, scale: int) -> Iterator[tuple[int, Tensor]]:
+        """What the wider scales have left of the images."""
+        for index, image in enumerate(images):
+            yield index, image - self.images.image(index, first_scale=scale + 1)
 
     def _gridded(self) -> Iterator[tuple[int, Tensor]]:
         rank = distributed.get_rank() if self.n_processes > 1 else 0
@@ -296,8 +329,7 @@ class ImagesStage(Stage):
         """Start afresh with half the step, and catch up. Returns the last epoch's mean terms."""
         self.descent.halve_step()
         log.info("The loss grew, so the fit starts again with a step of %g", self.descent.step_size)
-        for series, scales in self._starts():
-            self.descent.restart(series, scales)
+        self._start(is_first=False)
         self._forget_losses()
         for epoch in range(self.current_epoch + 1):
             self._replayed_epoch = epoch

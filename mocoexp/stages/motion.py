@@ -24,13 +24,14 @@ from mocoexp.models.template import MAX_MODE_VOXELS, Template, start_template
 from mocoexp.operators.differences import smooth
 from mocoexp.operators.grids import scaled_matrix
 from mocoexp.operators.warping.fields import jacobian_determinant
-from mocoexp.prepare.acquisition import Acquisition, Samples
+from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.sizes import Sizes, factor_bytes, image_bytes
 from mocoexp.stages.base import Stage
-from mocoexp.stages.common.data_term import DataTerm
+from mocoexp.stages.common.data_term import DataTerm, PoweredWeights
 from mocoexp.stages.common.field_fit import resumed_schedule
-from mocoexp.stages.common.like_instants import appearances, group_alike
+from mocoexp.stages.common.like_instants import mean_look, pooled_samples, shared_warps
 from mocoexp.stages.common.motion_settings import (
+    MAX_BATCH_VOXELS,
     OVERHEAD_VOXELS,
     USUAL_BATCHES,
     AllKeys,
@@ -41,13 +42,10 @@ from mocoexp.stages.common.motion_settings import (
     TimeSteps,
     settings_of,
 )
+from mocoexp.stages.common.template_step import stressed_phase
 
-MAX_BATCH_VOXELS = 2**22
 SHADING_POINTS = 10
 LEAST_DETERMINANT = 0.2
-N_PROBED_STEPS = 48
-# Sharing is worth its loss of precision only if it leaves at most this share of the warps.
-WORTH_SHARING = 0.5
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +68,7 @@ class MotionStage(Stage):
     needs_time_order = True
     points_per_side: Tensor
     firmness: Tensor | None
+    dephasing: Tensor | None
 
     @checked
     def __init__(
@@ -110,9 +109,8 @@ class MotionStage(Stage):
 
     def ignored_keys(self, given: set[str]) -> dict[str, str]:
         ignored = {"motion.block_shares": "blocks is set"} if self.parts.motion_options() else {}
-        if not self.time_steps.share_within:
-            reason = "it acts only with share_within above 0"
-            ignored |= dict.fromkeys(("most_warps", "share_above"), reason)
+        if not (self.time_steps.share_within or self.time_steps.large_share_within):
+            ignored["most_warps"] = "it acts only with share_within above 0"
         return ignored
 
     def build(self, inputs: Mapping[str, Any]) -> None:
@@ -122,10 +120,23 @@ class MotionStage(Stage):
         self.movie = self._continued(earlier)
         grid = torch.tensor(self.motion.grid, dtype=torch.float32)
         self.register_buffer("points_per_side", grid.view(-1, *[1] * len(grid)), persistent=False)
+        dephasing = None
+        if self.cost.phase_weight != 1:
+            dephasing = self.template.slow_phase().conj_physical()
+        self.register_buffer("dephasing", dephasing, persistent=False)
         self._adapt_to_lungs()
         self.n_steps = geometry.n_frames * self.movie.steps_per_frame
-        self._measure_weights()
-        self.groups = self._like_instants() if earlier is not None and earlier.motion else None
+        steps_per_frame, probe = self.movie.steps_per_frame, self.generator("probe")
+        self.weigh = PoweredWeights(self.view, steps_per_frame, self.weight_power, probe)
+        for name in self.cost.noise_scaled:
+            self.strengths[name] = self.strengths.get(name, 1) * self.weigh.noise_gain
+        self.groups = None
+        if earlier is not None and earlier.motion:
+            self.groups = shared_warps(self.movie, self.time_steps, self.generator("appearances"))
+        if self.groups is not None:
+            self.template.drop_new_modes()
+        if self.n_steps > 1:
+            self.epochs = self.time_steps.epochs_on(self.view.matrix, self.epochs)
         self.n_items, batches = len(self.groups or range(self.n_steps)), self.descent.batches
         # Sharing a short scan among processes would leave an epoch fewer steps than it asks for.
         self.shares_items = self.n_items >= 1.5 * batches
@@ -161,11 +172,10 @@ class MotionStage(Stage):
     def work(self, data: Acquisition) -> float:
         """In proportion to the fit's time: the voxels of all the images that it warps."""
         matrix, settings = data.geometry.matrix, self.time_steps
-        voxels = math.prod(scaled_matrix(matrix, self.grids.resolution_for(matrix)))
-        n_warps = data.n_frames * settings.per_frame(data.readouts_per_frame, data.geometry.frame_s)
-        if settings.may_share(matrix) and settings.most_warps <= WORTH_SHARING * n_warps:
-            n_warps = settings.most_warps
-        return self.epochs * n_warps * (voxels + OVERHEAD_VOXELS)
+        view = scaled_matrix(matrix, self.grids.resolution_for(matrix))
+        n_steps = data.n_frames * settings.per_frame(data.readouts_per_frame, data.geometry.frame_s)
+        n_warps = settings.epochs_on(view, self.epochs) * settings.n_warps(view, n_steps)
+        return n_warps * (math.prod(view) + OVERHEAD_VOXELS)
 
     def outputs(self) -> dict[str, Storable]:
         if self.data.n_frames == 1 and not self.is_skipped:
@@ -276,38 +286,6 @@ class MotionStage(Stage):
         if cost.lung_weight_power is not None:
             self.weight_power += strength * (cost.lung_weight_power - cost.weight_power)
 
-    def _measure_weights(self) -> None:
-        """From random steps, since the steps of a stack or a Cartesian order differ in a cycle."""
-        order = torch.randperm(self.n_steps, generator=self.generator("probe"))[:N_PROBED_STEPS]
-        power, sums = self.weight_power, torch.zeros(3, dtype=torch.float64)
-        for steps in order.split(4):
-            weights = self.view.frames(steps, self.movie.steps_per_frame).weights.double().cpu()
-            sums += torch.stack([(weights[weights > 0] ** p).sum() for p in (1, power, 2)])
-        total, powered, squared = sums.clamp(min=1e-30).tolist()
-        self.weight_scale, self.total_weight = total / powered, total * self.n_steps / len(order)
-        # White noise is this much weaker in the gridded image than in the data term.
-        noise_gain = math.sqrt(squared / (total * self.view.n_coils))
-        for name in self.cost.noise_scaled:
-            self.strengths[name] = self.strengths.get(name, 1) * noise_gain
-
-    def _like_instants(self) -> list[Tensor] | None:
-        """The groups of time steps that share a warp, if that saves enough."""
-        settings = self.time_steps
-        largest = math.ceil(2 * self.n_steps / self.descent.batches)
-        if not settings.may_share(self.view.matrix) or largest * WORTH_SHARING <= 1:
-            return None
-        points = appearances(self.movie, self.generator("appearances"))
-        groups = group_alike(points, settings.share_within, settings.most_warps, largest)
-        if len(groups) > WORTH_SHARING * self.n_steps:
-            return None
-        self.template.drop_new_modes()
-        spread = sum(float((points[g] - points[g].mean(0)).square().sum()) for g in groups)
-        log.info(
-            "The %d time steps share %d warps, from which they differ by %.2f voxels.",
-            *(self.n_steps, len(groups), math.sqrt(spread / self.n_steps)),
-        )
-        return groups
-
     def _tie_groups(self, groups: list[Tensor]) -> None:
         """The steps of a group move together, as the data have not said how they differ."""
         for parameters in self.motion.temporal_groups().values():
@@ -328,27 +306,18 @@ class MotionStage(Stage):
         A piece counts by its weights, as one may hold the centre of k-space and another nothing.
         It is followed by the first row's time, unwarped image and field, for `_penalties`.
         """
-        apart = self.view.frames(steps, self.movie.steps_per_frame)
-        times = apart.times.view(steps.shape)
-        if steps.shape[1] == 1:
-            images, fields = self.template(times[:, 0]), self.motion(times[:, 0])
-        else:
-            images, fields = self.template.mean_at(times), self.motion.mean_at(times)
-        weights = apart.weights.view(len(steps), -1)
-        if self.weight_power != 1:
-            weights = self.weight_scale * weights**self.weight_power * (weights > 0)
-        samples = Samples(
-            apart.kspace.unflatten(0, steps.shape).transpose(1, 2).flatten(2),
-            apart.trajectory.unflatten(0, steps.shape).flatten(1, 2),
-            weights,
-            times[:, 0],
-        )
+        samples, times = pooled_samples(self.view, steps, self.movie.steps_per_frame)
+        images, fields = mean_look(self.template, self.motion, times)
+        samples = samples._replace(weights=self.weigh(samples.weights))
         energy = DataTerm(self.view, samples).energy(self.movie.render(images, fields, times[:, 0]))
         term = n_parts * energy / math.prod(self.view.matrix)
         if not self.cost.squared:
-            term = (term * n_parts * weights.sum() / self.total_weight + 1e-12).sqrt()
-        # The gradient of a slice would be as large as the batch.
-        first = images if len(images) == 1 else self.template(times[0, :1])
+            term = (term * n_parts * samples.weights.sum() / self.weigh.total + 1e-12).sqrt()
+        first = images
+        if len(images) > 1:
+            # The gradient of a slice is as large as the batch, and that of a new image as the modes.
+            is_cheaper = self.template.rank > len(images)
+            first = images[:1] if is_cheaper else self.template(times[0, :1])
         return term, times[0, :1], first, fields[:1]
 
     def _penalties(self, time: Tensor, image: Tensor, field: Tensor) -> dict[str, Tensor]:
@@ -357,6 +326,8 @@ class MotionStage(Stage):
         terms = self.template.spatial_penalties(self.regularisers)
         terms |= self.motion.spatial_penalties(self.regularisers)
         if "image" in self.regularisers and self.template.image.requires_grad:
+            if self.dephasing is not None:
+                image = stressed_phase(image, self.dephasing, self.cost.phase_weight)
             terms["image"] = self.regularisers["image"](image, n_axes)
         if {"field", "expansion"} & set(self.regularisers):
             in_points = self.motion.typical_deformations(time, field) * self.points_per_side

@@ -25,7 +25,9 @@ def test_the_kernel_gives_the_plain_values_and_gradients(matrix, n_images, shade
         for function in (apply_gains, apply_gains_torch):
             seen = function(images, shading if shaded else None, tuple(dimming) if dims else None)
             probe = torch.randn(seen.shape, dtype=seen.dtype, generator=torch.manual_seed(1))
-            answers.append([seen, *torch.autograd.grad(seen, inputs, probe, materialize_grads=True)])
+            answers.append(
+                [seen, *torch.autograd.grad(seen, inputs, probe, materialize_grads=True)]
+            )
     finally:
         torch.set_num_threads(before)
     for fast, plain in zip(*answers, strict=True):

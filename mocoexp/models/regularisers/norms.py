@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,10 +17,25 @@ class Tikhonov(Regulariser):
     prox_copies = 1
 
     def penalty(self, values: Tensor, n_axes: int) -> Tensor:
-        return (values * values.conj()).real.mean() / 2
+        return _HalfMeanSquare.apply(values)
 
     def prox(self, values: Tensor, n_axes: int, step: float) -> Tensor:
         return values / (1 + step * self.weight)
+
+
+class _HalfMeanSquare(torch.autograd.Function):
+    """One pass each way. Autograd takes seven, which on many modes is half of a step's time."""
+
+    @staticmethod
+    def forward(context: Any, values: Tensor) -> Tensor:
+        context.save_for_backward(values)
+        flat = values.flatten()
+        return torch.vdot(flat, flat).real / (2 * len(flat))
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> Tensor:
+        (values,) = context.saved_tensors
+        return values * (gradients[0] / values.numel())
 
 
 class NuclearNorm(Regulariser):

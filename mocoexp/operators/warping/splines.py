@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -18,11 +19,17 @@ from mocoexp.operators.kernels.threads import follow_torch_threads
 def spline_filter(images: Tensor, n_axes: int, power: int) -> Tensor:
     """Complex coefficients to values (power 1) or back (power -1), along the last axes."""
     axes = tuple(range(-n_axes, 0))
-    response = torch.ones((), device=images.device)
-    for n in images.shape[-n_axes:]:
-        angle = 2 * math.pi * torch.fft.fftfreq(n, device=images.device)
-        response = response[..., None] * (2 + angle.cos()) / 3
+    response = spline_response(images.shape[-n_axes:], images.device)
     return torch.fft.ifftn(torch.fft.fftn(images, dim=axes) * response**power, dim=axes)
+
+
+def spline_response(matrix: Sequence[int], device: torch.device) -> Tensor:
+    """(*matrix): the spectrum of the blur from coefficients to values, in the FFT's order."""
+    response = torch.ones((), device=device)
+    for n in matrix:
+        angle = 2 * math.pi * torch.fft.fftfreq(n, device=device)
+        response = response[..., None] * (2 + angle.cos()) / 3
+    return response
 
 
 def spline_coefficients(images: Tensor, n_axes: int) -> Tensor:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mocoexp.errors import InputError
+from mocoexp.pipeline.run.process.heap import memory_reused
 
 if TYPE_CHECKING:
     from mocoexp.models.result import Result
@@ -69,7 +70,8 @@ def export(
     for name, path in zip(names, paths, strict=True):
         _check_target(path, source)
         try:
-            _write(name, path, result)
+            with memory_reused():
+                _write(name, path, result)
         except OSError as error:
             raise InputError(
                 f"Cannot write {path}: {error.strerror or error}. Free some space, or choose "

@@ -28,6 +28,7 @@ from mocoexp.models.storage import Storable, read_model, write_model
 from mocoexp.pipeline.config.steps import PlannedStage
 from mocoexp.pipeline.parallel.processes import Processes
 from mocoexp.pipeline.run.checkpoints import AtomicCheckpoints, TimedCheckpoint, is_sound
+from mocoexp.pipeline.run.process.heap import memory_reused
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.stages.base import Stage
 from mocoexp.tracking.journal import Journal
@@ -140,7 +141,8 @@ def _train(
             **options | request.trainer_options,
         )
         resume_from = request.checkpoint if request.checkpoint.exists() else None
-        trainer.fit(stage, ckpt_path=resume_from, weights_only=True)
+        with memory_reused():
+            trainer.fit(stage, ckpt_path=resume_from, weights_only=True)
     stage.data.to(CPU)
     return checkpoints
 

@@ -29,6 +29,7 @@ from mocoexp.pipeline.run.fitting import (
 from mocoexp.pipeline.run.folder import RunFolder
 from mocoexp.pipeline.run.plan import keys_of, plan_steps
 from mocoexp.pipeline.run.process.failures import BAD_INPUT, LOST_PROCESS, describe
+from mocoexp.pipeline.run.process.heap import memory_reused
 from mocoexp.pipeline.run.process.logs import log_to_file
 from mocoexp.pipeline.run.process.usage import Usage
 from mocoexp.pipeline.run.review import gather_warnings
@@ -216,7 +217,8 @@ class Job:
         """Score result.h5, and record the run as finished."""
         folder, result = self.folder, Result.open(self.folder.path / "result.h5")
         truth, device = read_truth(self.work.entries["prepare"].folder), self.processes.device
-        metrics, findings = score(result, data, truth, self.settings, folder.path, device)
+        with memory_reused():
+            metrics, findings = score(result, data, truth, self.settings, folder.path, device)
         journal.add_findings(findings)
         warnings = gather_warnings(result, data, folder.checkpoints, metrics)
         folder.write_json("metrics.json", metrics := metrics | costs())

@@ -34,9 +34,11 @@ def plan_steps(settings: Settings) -> list[PlannedStage]:
     names = enabled_stages(settings)
     steps: list[PlannedStage] = []
     givers: dict[str, str] = {}
+    nodes = {name: _stage_node(settings["stage"][name], settings["effort"]) for name in names}
+    stages = {name: build(node, f"stage.{name}") for name, node in nodes.items()}
+    iterative = [name for name in names if getattr(stages[name], "iterates", True)]
     for name in names:
-        node = _stage_node(settings["stage"][name], settings["effort"])
-        stage = build(node, f"stage.{name}")
+        node, stage = nodes[name], stages[name]
         if not isinstance(stage, Stage):
             raise InputError(f"stage.{name}._target_ must be a subclass of mocoexp.Stage.")
         if missing := [model for model in stage.needs if model not in givers]:
@@ -44,7 +46,7 @@ def plan_steps(settings: Settings) -> list[PlannedStage]:
                 f"The stage {name} needs {' and '.join(missing)}, which no stage before it gives. "
                 f"Enable the stage that does, or reorder method.stages={names}."
             )
-        callbacks = _callbacks_of(name, names, settings)
+        callbacks = _callbacks_of(name, names, iterative[-1:], settings)
         parts = {"stage": node, "callbacks": list(callbacks.values())}
         lists = getattr(stage, "scans", None) if node.get("weights") is None else None
         lists = lists if hasattr(lists, "refuse_leaks") else None
@@ -118,7 +120,9 @@ def _stage_node(settings: dict[str, Any], effort: float) -> dict[str, Any]:
     return node
 
 
-def _callbacks_of(name: str, names: list[str], settings: Settings) -> dict[str, dict[str, Any]]:
+def _callbacks_of(
+    name: str, names: list[str], last: list[str], settings: Settings
+) -> dict[str, dict[str, Any]]:
     """The stage's own callbacks, and those of the run whose `stages` include it, by their keys."""
     own = settings["stage"][name].get("callbacks") or {}
     labelled = own.items() if isinstance(own, dict) else enumerate(own)
@@ -126,7 +130,7 @@ def _callbacks_of(name: str, names: list[str], settings: Settings) -> dict[str, 
     for label, node in settings["callbacks"].items():
         if not isinstance(node, dict):
             continue
-        if name in (node.get("stages", names) or names[-1:]):
+        if name in (node.get("stages", names) or last):
             callbacks[f"callbacks.{label}"] = {k: v for k, v in node.items() if k != "stages"}
     return callbacks
 

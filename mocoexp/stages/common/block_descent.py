@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mocoexp.constraints import Count, NonNegative, Positive, checked
 from mocoexp.models.mslr import MslrImages, Scale
+from mocoexp.operators.block_resampling import resample_blocks
 from mocoexp.operators.blocks import sweep_blocks
 
 # Goes once through the frames, giving each one's number and image.
@@ -30,12 +31,19 @@ class BlockDescent(torch.optim.Optimizer):
 
     step: the first step of both factors.
     phases: the step on L halves from each of this many equal parts of the fit to the next.
+    smoothness: adds so many times λ ‖R[t + 1] - R[t]‖² to the cost.
     """
 
     @checked
-    def __init__(self, images: MslrImages, step: Positive = 1.0, phases: Count = 3) -> None:
+    def __init__(
+        self,
+        images: MslrImages,
+        step: Positive = 1.0,
+        phases: Count = 3,
+        smoothness: NonNegative = 0.0,
+    ) -> None:
         self.images = images
-        self.phases = phases
+        self.phases, self.smoothness = phases, smoothness
         factors = list(images.parameters())
         groups = [{"params": factors[index : index + 2]} for index in range(0, len(factors), 2)]
         super().__init__(groups, {"lr": step, "penalty": 0.0, "curvature": 1.0})
@@ -98,6 +106,30 @@ class BlockDescent(torch.optim.Optimizer):
             self._balance(index)
 
     @torch.no_grad()
+    def start_from(self, coarse: MslrImages) -> None:
+        """Set every scale to that of the same fit on a coarser grid.
+
+        Scales that were too narrow to tell apart there share the narrowest one equally.
+        """
+        given, scales = coarse.scales(), self.images.scales()
+        n_sharing = max(1, len(scales) - len(given) + 1)
+        for index, (layout, spatial, temporal) in enumerate(scales):
+            old = given[max(0, index + len(given) - len(scales))]
+            courses = resample_blocks(old.spatial, old.temporal, old.layout, layout, spatial)
+            sizes = _norms(courses, [0]).clamp(min=TINY)
+            temporal.copy_(courses / sizes)
+            sizes /= n_sharing if index < n_sharing else 1
+            spatial *= sizes[(..., *[None] * sizes.ndim)]
+            self._balance(index)
+
+    @torch.no_grad()
+    def mix_frames(self, courses: Tensor) -> None:
+        """Make each frame a mixture of the first n. courses: (frames, n), orthonormal columns."""
+        for scale in self.images.scales():
+            first = scale.temporal[: courses.shape[1]]
+            scale.temporal.copy_(torch.tensordot(courses.to(first.dtype), first, 1))
+
+    @torch.no_grad()
     def descend(self, frame: int, gradient: Tensor, progress: float) -> None:
         """One step. progress: the share of the fit's epochs that are over."""
         decay = 0.5 ** int(progress * self.phases + 1e-9)
@@ -108,19 +140,24 @@ class BlockDescent(torch.optim.Optimizer):
             push = course.conj() * (spatial_rate * -self.images.n_frames)
             overlaps = sweep_blocks(gradient, spatial, layout, keep, push)
             course -= overlaps.add_(course, alpha=penalty) * temporal_rate
+            if self.smoothness:
+                # An implicit step, which is stable at any weight.
+                near = [temporal[t] for t in (frame - 1, frame + 1) if 0 <= t < len(temporal)]
+                pull = temporal_rate * (self.smoothness * penalty)
+                course.add_(pull * sum(near)).div_(1 + pull * len(near))
 
     def begin_epoch(self) -> None:
         """A subclass may renew its preconditioner here."""
 
     @torch.no_grad()
     def penalty(self) -> float:
-        """Σ λ (‖L‖² + ‖R‖²) over the scales."""
-        return sum(
-            group["penalty"]
-            * float(torch.linalg.vector_norm(factor.flatten(1), dim=1).square().sum())
-            for group in self.param_groups
-            for factor in group["params"]
-        )
+        """Σ λ (‖L‖² + ‖R‖² + smoothness ‖R[t + 1] - R[t]‖²) over the scales."""
+        total = 0.0
+        for group in self.param_groups:
+            spatial, temporal = group["params"]
+            roughness = self.smoothness and self.smoothness * _energy(temporal.diff(dim=0))
+            total += group["penalty"] * (_energy(spatial) + _energy(temporal) + roughness)
+        return total
 
     def _rates(self, index: int, course: Tensor, decay: float) -> tuple[Tensor, Tensor]:
         """The step over the preconditioner, (*count), for L and for R."""
@@ -160,8 +197,9 @@ class ScaledDescent(BlockDescent):
         phases: Count = 3,
         floor: Positive = 0.02,
         temporal_step: NonNegative = 0.5,
+        smoothness: NonNegative = 0.0,
     ) -> None:
-        super().__init__(images, step, phases)
+        super().__init__(images, step, phases, smoothness)
         self.floor, self.temporal_step = floor, temporal_step
 
     @torch.no_grad()
@@ -188,6 +226,10 @@ class ScaledDescent(BlockDescent):
 
 def _add_windowed(image: Tensor, scale: Scale, weights: Tensor) -> None:
     sweep_blocks(image, scale.spatial, scale.layout, torch.ones_like(weights.real), weights)
+
+
+def _energy(factor: Tensor) -> float:
+    return float(torch.linalg.vector_norm(factor.flatten(1), dim=1).square().sum())
 
 
 def _norms(values: Tensor, axes: Iterable[int]) -> Tensor:

@@ -6,6 +6,7 @@ called its energy. A gradient is that of half the energy: AᴴW (A x - y).
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
 import torch
@@ -13,6 +14,8 @@ from torch import Tensor
 
 from mocoexp.operators.solvers import LinearMap, inner
 from mocoexp.prepare.acquisition import Acquisition, Samples
+
+N_PROBED_STEPS = 48
 
 
 def weighted_energy(kspace: Tensor, weights: Tensor) -> Tensor:
@@ -45,6 +48,30 @@ class DataTerm:
         residual = -self.kspace if images is None else self.sense.forward(images) - self.kspace
         gradient = self.sense.adjoint(residual * self.weights[:, None])
         return weighted_energy(residual, self.weights), gradient
+
+
+class PoweredWeights:
+    """Turns density weights into a power of them that has the same sum over the scan.
+
+    total: that sum. noise_gain: how much weaker white noise is in the gridded image than in the
+    data term. Both come from random time steps, since those of a stack differ in a cycle.
+    """
+
+    def __init__(
+        self, view: Acquisition, steps_per_frame: int, power: float, generator: torch.Generator
+    ) -> None:
+        n_steps = view.n_frames * steps_per_frame
+        order = torch.randperm(n_steps, generator=generator)[:N_PROBED_STEPS]
+        sums = torch.zeros(3, dtype=torch.float64)
+        for steps in order.split(4):
+            weights = view.frames(steps, steps_per_frame).weights.double().cpu()
+            sums += torch.stack([(weights[weights > 0] ** p).sum() for p in (1, power, 2)])
+        total, powered, squared = sums.clamp(min=1e-30).tolist()
+        self.power, self.scale, self.total = power, total / powered, total * n_steps / len(order)
+        self.noise_gain = math.sqrt(squared / (total * view.n_coils))
+
+    def __call__(self, weights: Tensor) -> Tensor:
+        return weights if self.power == 1 else self.scale * weights**self.power * (weights > 0)
 
 
 class NormalEquations:

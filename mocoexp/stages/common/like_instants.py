@@ -1,19 +1,47 @@
-"""Time steps at which the body looks so alike that they can share one warp and one FFT."""
+"""Time steps at which the body looks alike, so that they can share one warp and one FFT."""
 
 from __future__ import annotations
 
 import heapq
+import logging
 import math
 
 import torch
 from torch import Tensor
 
 from mocoexp.models.motion.dimming import local_means
+from mocoexp.models.motion.fitted import FittedMotion
+from mocoexp.models.motion.mslr_fields import MslrFields
 from mocoexp.models.movie import Movie
 from mocoexp.models.template import Template
+from mocoexp.prepare.acquisition import Acquisition, Samples
+from mocoexp.stages.common.motion_settings import USUAL_BATCHES, WORTH_SHARING, TimeSteps
 
 N_FEATURES = 16
 N_SKETCHED = 1024
+
+log = logging.getLogger(__name__)
+
+
+def shared_warps(
+    movie: Movie, settings: TimeSteps, generator: torch.Generator
+) -> list[Tensor] | None:
+    """The groups of time steps that share a warp, if that saves enough."""
+    n_steps = movie.n_frames * movie.steps_per_frame
+    tolerance = settings.tolerance(movie.matrix)
+    if not (tolerance and movie.motion and n_steps > 2 * USUAL_BATCHES):
+        return None
+    points = appearances(movie, generator)
+    largest = math.ceil(n_steps / USUAL_BATCHES)
+    groups = group_alike(points, tolerance, settings.most_warps, largest)
+    if len(groups) > WORTH_SHARING * n_steps:
+        return None
+    spread = sum(float((points[g] - points[g].mean(0)).square().sum()) for g in groups)
+    log.info(
+        "The %d time steps share %d warps, from which they differ by %.2f voxels.",
+        *(n_steps, len(groups), math.sqrt(spread / n_steps)),
+    )
+    return groups
 
 
 @torch.no_grad()
@@ -40,8 +68,55 @@ def appearances(movie: Movie, generator: torch.Generator) -> Tensor:
         ]
     )
     features = torch.cat([fields / math.sqrt(N_SKETCHED), movie.images.changes(times)], 1) / unit
-    courses, sizes, _ = torch.linalg.svd(features - features.mean(0), full_matrices=False)
-    return (courses * sizes)[:, :N_FEATURES]
+    courses, sizes = _principal_courses(features)
+    return courses * sizes
+
+
+@torch.no_grad()
+def shape_courses(
+    motion: MslrFields, rank: int, width: float, generator: torch.Generator
+) -> Tensor:
+    """(time steps, at most `rank`): the smoothest functions of the deformation, without the pose.
+
+    They are the principal components of a Gaussian kernel between the steps' deformations, and
+    have a mean of 0 and a mean square of 1. width: the kernel's, in standard deviations.
+    """
+    steps = torch.arange(len(motion.pose))
+    points = torch.randint(math.prod(motion.grid), (N_SKETCHED,), generator=generator)
+    fields = [motion.factors(part).flatten(2)[..., points].flatten(1) for part in steps.split(8)]
+    courses, sizes = _principal_courses(torch.cat(fields))
+    # Halfway to whitened, so that the lag of the chest counts beside the depth of the breath.
+    shapes = courses * (len(steps) * sizes / sizes.sum().clamp(min=1e-12)).sqrt()
+    landmarks = shapes[torch.randperm(len(steps), generator=generator)[:N_SKETCHED]]
+    likeness = (-((torch.cdist(shapes, landmarks) / width) ** 2) / 2).exp()
+    courses, sizes = _principal_courses(likeness, rank)
+    return courses[:, sizes > 1e-3] * math.sqrt(len(steps))
+
+
+def mean_look(
+    template: Template, motion: FittedMotion | None, times: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    """The unwarped image and the field that each row of (B, n) times shares."""
+    if times.shape[1] == 1:
+        return template(times[:, 0]), motion and motion(times[:, 0])
+    return template.mean_at(times), motion and motion.mean_at(times)
+
+
+def pooled_samples(
+    view: Acquisition, steps: Tensor, steps_per_frame: int
+) -> tuple[Samples, Tensor]:
+    """The readouts of each row of (B, n) time steps as one group, and the steps' (B, n) times."""
+    apart = view.frames(steps, steps_per_frame)
+    times = apart.times.view(steps.shape)
+    kspace = apart.kspace.unflatten(0, steps.shape).transpose(1, 2).flatten(2)
+    trajectory = apart.trajectory.unflatten(0, steps.shape).flatten(1, 2)
+    return Samples(kspace, trajectory, apart.weights.view(len(steps), -1), times[:, 0]), times
+
+
+def _principal_courses(rows: Tensor, most: int = N_FEATURES) -> tuple[Tensor, Tensor]:
+    """Of (N, any) rows about their mean: orthonormal (N, n) courses, and their (n,) sizes."""
+    courses, sizes, _ = torch.linalg.svd(rows - rows.mean(0), full_matrices=False)
+    return courses[:, :most], sizes[:most]
 
 
 def _edge_strength(image: Tensor, axis: int, grid: tuple[int, ...]) -> Tensor:

@@ -21,6 +21,10 @@ from mocoexp.errors import InputError
 from mocoexp.models.factors import BlockWidths
 
 MAX_FINE_VOXELS = 2**24
+MAX_BATCH_VOXELS = 2**22
+COARSENING = 3
+# Sharing is worth its loss of precision only if it leaves at most this share of the warps.
+WORTH_SHARING = 0.5
 # What a step costs apart from its voxels, as so many of them.
 OVERHEAD_VOXELS = 60000
 # Spatial learning rates are stated for this many batches an epoch.
@@ -37,11 +41,22 @@ class Grids:
     max_size: Count | None = None
     template_resolution: Resolution = 1.0
     order: Literal[1, 3] = 1
+    slice_fineness: Annotated[float, Range(1)] = 1.0
+    coarsen_above: Count | None = None
 
     def resolution_for(self, matrix: Sequence[int]) -> float:
         # Grids finer than the output's buy accuracy only while memory is to spare.
         spare = (MAX_FINE_VOXELS / math.prod(matrix)) ** (1 / len(matrix))
-        return min(self.resolution, (self.max_size or math.inf) / max(matrix), max(spare, 1))
+        wanted = self.resolution
+        if wanted > 1 and len(matrix) == 2:
+            wanted *= self.slice_fineness
+        if self.coarsen_above and len(matrix) == 3:
+            wanted = min(wanted, max(wanted / COARSENING, self.coarsen_above / max(matrix)))
+        return min(wanted, (self.max_size or math.inf) / max(matrix), max(spare, 1))
+
+
+# For the estimates of the stages that follow moco_joint's last level, and take over its grid.
+USUAL_LAST_GRIDS = Grids(resolution=1.25, slice_fineness=1.2)
 
 
 @dataclass(frozen=True)
@@ -53,12 +68,29 @@ class TimeSteps:
     step_s: NonNegative = 0.0
     share_within: NonNegative = 0.0
     most_warps: Count = 100
-    share_above: Index = 0
     only_for_motion: bool = False
+    large_above: Count | None = None
+    large_effort: Positive = 1.0
+    large_share_within: NonNegative = 0.0
 
-    def may_share(self, matrix: Sequence[int]) -> bool:
-        """A slice's warps are cheap, and what enters and leaves it needs its own time courses."""
-        return self.share_within > 0 and len(matrix) == 3 and math.prod(matrix) > self.share_above
+    def tolerance(self, matrix: Sequence[int]) -> float:
+        """In voxels; 0 shares no warp.
+
+        A slice's warps are cheap, and what enters and leaves it needs its own time courses.
+        """
+        within = self.large_share_within if self._is_large(matrix) else self.share_within
+        return within if len(matrix) == 3 else 0.0
+
+    def epochs_on(self, matrix: Sequence[int], epochs: int) -> int:
+        return math.ceil(epochs * self.large_effort - 1e-9) if self._is_large(matrix) else epochs
+
+    def n_warps(self, matrix: Sequence[int], n_steps: int) -> int:
+        """About how many an epoch has."""
+        is_shared = self.tolerance(matrix) and self.most_warps <= WORTH_SHARING * n_steps
+        return self.most_warps if is_shared else n_steps
+
+    def _is_large(self, matrix: Sequence[int]) -> bool:
+        return len(matrix) == 3 and math.prod(matrix) > (self.large_above or math.inf)
 
     def per_frame(self, readouts_per_frame: int, frame_s: float | None) -> int:
         steps = min(self.steps_per_frame, readouts_per_frame // self.step_readouts)
@@ -106,6 +138,7 @@ class Cost:
     strengths: Mapping[str, NonNegative] | None = None
     noise_scaled: Sequence[str] = ()
     folding_weight: NonNegative = 0.0
+    phase_weight: Positive = 1.0
     lung_stiffness: Positive = 1.0
     lung_weight_power: NonNegative | None = None
 
