@@ -62,7 +62,7 @@ class Chest:
         return self.centres + stretch * (self.centres - fixed) + move, self.radii * (1 + stretch)
 
     def spectrum(self, cycles: Tensor, times_s: np.ndarray) -> Tensor:
-        """(times, N): the mean over the field of view, at (times, N, 3) cycles per field of view."""
+        """(times, N): the mean over the field of view, at (times, N, 3) cycles across it."""
         centres, radii = (x / torch.tensor(FIELD_MM) for x in self.at(times_s))
         angle = (cycles.square() @ radii.square().mT).sqrt_().mul_(2 * math.pi).clamp_(min=0.1)
         sizes = (4 * math.pi * self.levels * radii.prod(-1))[:, None]
@@ -75,7 +75,7 @@ def coils() -> tuple[Tensor, Tensor]:
     """Each coil is a mixture (coils, waves) of slow waves (waves, 3), in cycles."""
     waves = 0.6 * torch.cat([torch.zeros(1, 3), torch.eye(3), -torch.eye(3)])
     corners = 0.4 * torch.cartesian_prod(*[torch.tensor([-1.0, 1.0])] * 3)
-    mixture = torch.exp(-2j * math.pi * corners @ waves.T) * torch.tensor([1.0] + [0.3] * 6)
+    mixture = torch.exp(-2j * math.pi * (corners @ waves.T)) * torch.tensor([1.0] + [0.3] * 6)
     return mixture / math.sqrt(N_COILS), waves
 
 
@@ -104,7 +104,7 @@ def true_frame(chest: Chest, matrix: list[int], frame: int) -> np.ndarray:
         spectrum[part] = chest.spectrum(cycles[part][None], times_s).mean(0)
     mixture, waves = coils()
     for some, places in zip(power.split(2**16), cycles.split(2**16), strict=True):
-        maps = mixture @ torch.exp(2j * math.pi * waves @ (places / torch.tensor(matrix)).T)
+        maps = mixture @ torch.exp(2j * math.pi * (waves @ (places / torch.tensor(matrix)).T))
         some += maps.abs().square().sum(0)
     image = torch.fft.ifftn(spectrum.view(matrix), norm="forward").abs()
     return torch.fft.fftshift(image * power.view(matrix).sqrt()).numpy()

@@ -58,14 +58,14 @@ stage:
       field_courses: 0.15  # their temporal factors
       pose: 0.2  # hundredths of the field of view
   images:
-    epochs: 12  # passes through the time steps
+    epochs: 10  # passes through the time steps
     resolution: 1.25  # a grid this much finer than the output's keeps the warp from aliasing
     blocks_of: intensity  # what `blocks` adds to
     only_for_motion: false  # a scan of one frame gets its image here
-    share_within: 0.05  # voxels
+    share_within: 0.02  # voxels
     large_above: 500000  # voxels of this level's grid
     large_share_within: 0.15  # voxels
-    large_effort: 0.25  # the stage after this one finishes the template for less
+    large_effort: 0.3  # the stage after this one finishes the template for less
     weight_power: 0.75  # power of the density weights
     phase_weight: 3.0  # phase varies far less than brightness does
     lung_weight_power: 0.45  # the dimming shows near the centre of k-space

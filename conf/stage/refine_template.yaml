@@ -8,6 +8,7 @@ regulariser: ${regulariser.image}
 choose_from: 0.3  # if regulariser.image.weight has this value, held-out readouts choose it; null never does
 weight_power: ${..images.weight_power}
 phase_weight: ${..images.phase_weight}
+share_within: ${..images.share_within}
 large_above: ${..images.large_above}
 large_share_within: ${..images.large_share_within}
 most_warps: ${..images.most_warps}

@@ -315,7 +315,7 @@ class MotionStage(Stage):
             term = (term * n_parts * samples.weights.sum() / self.weigh.total + 1e-12).sqrt()
         first = images
         if len(images) > 1:
-            # The gradient of a slice is as large as the batch, and that of a new image as the modes.
+            # A slice's gradient is as large as the batch, and a new image's as all the modes.
             is_cheaper = self.template.rank > len(images)
             first = images[:1] if is_cheaper else self.template(times[0, :1])
         return term, times[0, :1], first, fields[:1]

@@ -61,6 +61,7 @@ class RefineTemplateStage(Stage):
         weight_power: NonNegative = 0.75,
         phase_weight: Positive = 1.0,
         choose_from: Positive | None = None,
+        share_within: NonNegative = 0.0,
         large_above: Count | None = None,
         large_share_within: NonNegative = 0.0,
         most_warps: Count = 100,
@@ -70,7 +71,10 @@ class RefineTemplateStage(Stage):
         self.damping, self.weight_power, self.phase_weight = damping, weight_power, phase_weight
         self.chooses = regulariser.weight == choose_from
         self.sharing = TimeSteps(
-            large_above=large_above, large_share_within=large_share_within, most_warps=most_warps
+            share_within=share_within,
+            large_above=large_above,
+            large_share_within=large_share_within,
+            most_warps=most_warps,
         )
 
     def build(self, inputs: Mapping[str, Any]) -> None:

@@ -29,10 +29,6 @@ from mocoexp.stages.common.like_instants import (
 from mocoexp.stages.common.motion_settings import OVERHEAD_VOXELS, USUAL_LAST_GRIDS, TimeSteps
 
 
-# Voxels. The residuals are far noisier than what so small a shift changes.
-SHARE_WITHIN = 0.15
-
-
 class ResidualModesStage(Stage):
     """Adds intensity modes whose time courses are smooth functions of the deformation.
 
@@ -51,13 +47,21 @@ class ResidualModesStage(Stage):
         self,
         rank: Count = 10,
         width: Positive = 1.0,
+        share_within: NonNegative = 0.0,
+        large_above: Count | None = None,
+        large_share_within: NonNegative = 0.0,
         most_warps: Count = 100,
         least_size: NonNegative = 0.0,
     ) -> None:
         super().__init__(epochs=1)
         self.rank, self.width = rank, width
         self.least_size = least_size
-        self.sharing = TimeSteps(share_within=SHARE_WITHIN, most_warps=most_warps)
+        self.sharing = TimeSteps(
+            share_within=share_within,
+            large_above=large_above,
+            large_share_within=large_share_within,
+            most_warps=most_warps,
+        )
 
     def build(self, inputs: Mapping[str, Any]) -> None:
         self.movie = movie = inputs["movie"].requires_grad_(False)
