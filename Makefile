@@ -6,6 +6,7 @@ INSTALLED := $(VENV)/.installed
 DEMO := outputs/demo
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 COMPARED := outputs/comparison
+SLICE := 'dataset.matrix=[64,56]' dataset.readout=diameter monitor.pictures=false
 SCENARIOS := phantom_regular,phantom_restless,phantom_cardiac,phantom_contrast
 
 .PHONY: demo comparison test lint docs pictures install lock
@@ -18,23 +19,28 @@ demo: $(INSTALLED)
 # All the runs behind docs/results.md. Running it again does only what is missing.
 comparison: RUN = $(ONE_THREAD) $(BIN)/mocoexp
 comparison: $(INSTALLED)
-	$(RUN) experiment=fair_comparison dataset=phantom_2d 'dataset.matrix=[40,32]' dataset.duration_s=12 \
-		method=extreme_mri,moco_joint,xd_grasp search.n_trials=4 'search.bodies=[201,202,203]' \
-		hydra.sweep.dir=$(COMPARED)/fair
+	$(RUN) experiment=fair_comparison dataset=phantom_2d $(SLICE) dataset.duration_s=16 \
+		search.n_trials=4 'search.bodies=[201,202,203]' hydra.sweep.dir=$(COMPARED)/fair
 	$(RUN) experiment=samples_per_unknown hydra.sweep.dir=$(COMPARED)/sampling
+	$(RUN) experiment=extreme_settings hydra.sweep.dir=$(COMPARED)/extreme
+	$(RUN) experiment=each_method dataset=$(SCENARIOS) $(SLICE) dataset.duration_s=16 \
+		dataset.seed=201 hydra.sweep.dir=$(COMPARED)/slices
+	$(RUN) experiment=each_method 'dataset.matrix=[32,24,28]' dataset.duration_s=20 \
+		dataset.tr_s=0.0078125 dataset.seed=201 hydra.sweep.dir=$(COMPARED)/volume
 	$(RUN) experiment=mslr_published dataset=phantom_2d dataset.duration_s=16 dataset.seed=201 \
 		hydra.sweep.dir=$(COMPARED)/published
-	$(RUN) experiment=binned_methods dataset=phantom_regular 'dataset.matrix=[96,80]' \
-		dataset.readout=diameter dataset.seed=201,202,203 hydra.sweep.dir=$(COMPARED)/binned
-	$(RUN) experiment=breath_hold hydra.sweep.dir=$(COMPARED)/hold
-	$(RUN) experiment=all_methods dataset=$(SCENARIOS) 'dataset.matrix=[96,80]' \
-		dataset.readout=diameter hydra.sweep.dir=$(COMPARED)/slices
-	$(RUN) experiment=all_methods stage.training.epochs=4 stage.aligned_training.epochs=4 \
-		hydra.sweep.dir=$(COMPARED)/volume
-	$(RUN) experiment=lambda_sweep dataset=phantom_2d hydra.sweep.dir=$(COMPARED)/lambda
-	$(RUN) experiment=block_sizes dataset=phantom_2d hydra.sweep.dir=$(COMPARED)/blocks
-	$(RUN) experiment=joint_ablation dataset=phantom_2d dataset.bulk_moves=3 dataset.uptake=true \
-		hydra.sweep.dir=$(COMPARED)/ablation
+	$(RUN) experiment=binned_methods dataset=phantom_regular $(SLICE) dataset.seed=201,202,203 \
+		hydra.sweep.dir=$(COMPARED)/binned
+	$(RUN) experiment=learned_methods dataset=phantom_regular $(SLICE) dataset.seed=201,202,203 \
+		hydra.sweep.dir=$(COMPARED)/learned
+	$(RUN) experiment=breath_hold dataset.seed=201 "search.combinations=['method=gridding,cg_sense,l1_wavelet']" \
+		hydra.sweep.dir=$(COMPARED)/hold
+	$(RUN) experiment=lambda_sweep dataset=phantom_2d $(SLICE) dataset.duration_s=16 dataset.seed=201 \
+		hydra.sweep.dir=$(COMPARED)/lambda
+	$(RUN) experiment=block_sizes dataset=phantom_2d $(SLICE) dataset.duration_s=16 dataset.seed=201 \
+		hydra.sweep.dir=$(COMPARED)/blocks
+	$(RUN) experiment=joint_ablation dataset=phantom_2d $(SLICE) dataset.duration_s=16 dataset.seed=201 \
+		dataset.bulk_moves=2 dataset.uptake=true hydra.sweep.dir=$(COMPARED)/ablation
 	for part in $(COMPARED)/*/; do $(BIN)/mocoexp report $$part || exit; done
 	$(BIN)/python benchmarks/results_tables.py $(COMPARED)
 

@@ -30,6 +30,7 @@ from mocoexp.pipeline.run import job, work
 from mocoexp.pipeline.run.plan import PlannedStage, plan_steps
 from mocoexp.pipeline.run.process.usage import Usage
 from mocoexp.prepare.acquisition import GRIDDING_BYTES, Acquisition
+from mocoexp.stages.common import like_instants
 from mocoexp.stages.images import ImagesStage
 
 N_STEPS = 3
@@ -45,18 +46,33 @@ class Watch(StepTimer):
     def on_fit_start(self, trainer: pl.Trainer, stage: mocoexp.Stage) -> None:
         self.n_batches, self.n_passes = len(stage.train_dataloader()), 0
         if isinstance(stage, ImagesStage) and stage.n_items > 1:
-            self.n_passes, stage.power_iterations = stage.power_iterations, 1
-            stage.n_items = N_STEPS
-            # So that so few frames cannot look unstable, and start the fit again.
+            if stage.coarse is None and stage.template is None:
+                self.n_passes, stage.power_iterations = stage.power_iterations, 1
+                stage.n_items = N_STEPS
+            # So that so few frames cannot diverge.
             make = stage.make_optimiser
             stage.make_optimiser = lambda images: make(images, step=1e-4)
         trainer.limit_train_batches = N_STEPS
         trainer.fit_loop.max_epochs = -(-N_STEPS // self.n_batches)
         self.n_epochs = stage.epochs
+        # Some stages do much of their work once an epoch.
+        end_epoch = stage.end_epoch
+
+        def timed_end(means: dict[str, float]) -> None:
+            start = clock()
+            end_epoch(means)
+            self.ending_s = clock() - start
+
+        stage.end_epoch = timed_end
 
     def teardown(self, *_: object, **__: object) -> None:
         # Lightning lends a callback the stage's methods, which would keep the stage in memory.
         del self.log, self.log_dict
+
+
+def unlike(movie: mocoexp.Movie, generator: torch.Generator) -> torch.Tensor:
+    """The ball lies still, but a patient's time steps differ, and so need all the warps allowed."""
+    return 100 * torch.randn(movie.n_frames * movie.steps_per_frame, 2, generator=generator)
 
 
 def run_method(method: str, overrides: list[str], folder: Path) -> None:
@@ -79,6 +95,7 @@ def run_method(method: str, overrides: list[str], folder: Path) -> None:
             seconds = fit(self, step, data, *rest)
             fixed_s = clock() - start - N_STEPS * watch.seconds + skipped_s[0]
             n_steps = watch.n_batches * (watch.n_epochs + watch.n_passes)
+            fixed_s += (watch.n_epochs - 1) * watch.ending_s
             projected_s.append(fixed_s + n_steps * watch.seconds)
             estimate = memory.estimate_gb(step, memory.sizes_of(data, steps))
             timing = f"{n_steps:6} steps of {watch.seconds:5.2f} s: {projected_s[-1] / 3600:5.2f} h"
@@ -104,6 +121,8 @@ def run_method(method: str, overrides: list[str], folder: Path) -> None:
     with (
         patch.multiple(work.Work, _fit=watched_fit, _prepare=watched_prepare),
         patch.object(job, "score", draw),
+        patch.object(like_instants, "appearances", unlike),
+        patch.object(ImagesStage, "_is_stable", lambda *_: True),
         patch.object(Acquisition, "gridded", one_chunk),
         patch.object(PlannedStage, "make_callbacks", lambda step: [watch]),
         patch("mocoexp.pipeline.run.plan._check_callbacks"),
@@ -119,6 +138,9 @@ def run_method(method: str, overrides: list[str], folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1, help="of the matrix's sides")
+    parser.add_argument("--matrix", type=int, nargs=3, default=[400, 250, 400])
+    parser.add_argument("--readouts", type=int, default=180, help="in a frame")
+    parser.add_argument("--samples", type=int, default=650)
     parser.add_argument("--coils", type=int, default=20)
     parser.add_argument("--frames", type=int, default=500)
     parser.add_argument("--methods", nargs="+", default=["extreme_mri", "moco_mslr", "moco_joint"])
@@ -126,11 +148,11 @@ def main() -> None:
     options = parser.parse_args()
     logging.disable(logging.INFO)
     scan = {
-        "matrix": [round(n * options.scale) for n in (400, 250, 400)],
+        "matrix": [round(n * options.scale) for n in options.matrix],
         "coils": options.coils,
         "frames": options.frames,
-        "readouts_per_frame": round(180 * options.scale**2),
-        "samples": round(650 * options.scale),
+        "readouts_per_frame": round(options.readouts * options.scale**2),
+        "samples": round(options.samples * options.scale),
     }
     print(scan, describe_clock())
     with tempfile.TemporaryDirectory() as name:

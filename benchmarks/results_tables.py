@@ -68,17 +68,11 @@ def cell(runs: Sequence[Run], metric: str = "psnr_db") -> str:
 
 
 def rows_of(runs: Sequence[Run]) -> dict[str, list[Run]]:
-    """Each method's runs on one scan, best first. Extreme MRI has its λ chosen by the truth."""
+    """Each method's runs on one scan, best first. Held-out readouts pick Extreme MRI's."""
     rows = grouped(runs, name_of)
-    extreme = rows.pop("`extreme_mri`", [])
-    scaled = [run for run in extreme if run.settings["stage.images.scale_weight"]]
-    weights = grouped(scaled, lambda run: run.shown(WEIGHT))
-    # The outer weights have one seed; they only show that nothing better lies beyond.
-    best = max(weights, key=lambda weight: (len(weights[weight]), mean(weights[weight])))
-    tried = ", ".join(f"{weight}: {mean(group[:1]):.2f}" for weight, group in weights.items())
-    print(f"Extreme MRI on {scenario(runs[0])} takes λ = {best}. With seed 0, {tried} dB.")
-    rows["`extreme_mri`, best λ"] = weights[best]
-    rows["`extreme_mri`, published λ"] = [run for run in extreme if run not in scaled]
+    best = min(rows["`extreme_mri`"], key=lambda run: run.metrics["heldout_error"])
+    print(f"Extreme MRI on {scenario(best)} takes {overrides(best)[-1]}.")
+    rows["`extreme_mri`"] = [best]
     return dict(sorted(rows.items(), key=lambda item: -mean(item[1])))
 
 
@@ -160,11 +154,18 @@ def show_measures(runs: Sequence[Run]) -> None:
     show_metrics("Method", grouped(runs, name_of), ["psnr_db", "motion_error_mm", *MEASURES])
 
 
+def show_learned(runs: Sequence[Run]) -> None:
+    show_measures(runs)
+    show_sweep(runs, "dataset.seed")
+
+
 PARTS: dict[str, Callable[[Sequence[Run]], None]] = {
     "fair": show_tuned,
     "sampling": show_sampling,
+    "extreme": show_ablation,
     "published": show_measures,
     "binned": show_measures,
+    "learned": show_learned,
     "hold": lambda runs: show_sweep(runs, "dataset.duration_s"),
     "volume": show_volume,
     "slices": show_scenarios,

@@ -20,5 +20,9 @@ search:
     - regulariser.field.stiffness=0
     - regulariser.image.edge=null
     - stage.images.resolution=1
+    - stage.images.phase_weight=1
+    - stage.refine_template.choose_from=null
+    - stage.refine_template.enabled=false
+    - stage.residual_modes.enabled=false
     - stage.forward_fields.enabled=false
     - stage.forward_fields.blocks=[24]

@@ -35,6 +35,7 @@ ranges:  # written as for search=optuna; a weight's range is centred near its de
   extreme_mri:
     - regulariser.image.weight=tag(log,interval(1e-11,1e-6))
     - stage.images.block_shares=[0.0625,0.125,0.25],[0.125,0.25,0.5],[0.25,0.5],[0.25,0.5,1.0],[0.5,1.0]
+    - stage.images.optimiser.smoothness=tag(log,interval(0.1,300))
   moco_mslr:
     - regulariser.field.weight=tag(log,interval(0.005,2))
     - regulariser.image.weight=tag(log,interval(1e-11,1e-6))
