@@ -4,7 +4,8 @@ enabled: true  # false leaves the stage out
 epochs: 2  # passes through the time steps
 steps: 50  # cheap steps after each pass
 damping: 1.5  # multiplies the curvature, which undersampling makes uneven
-regulariser: ${regulariser.image}
+regulariser: ${..images.regularisers.image}
+strength: ${oc.select:..images.strengths.image,1.0}
 choose_from: 0.3  # if regulariser.image.weight has this value, held-out readouts choose it; null never does
 weight_power: ${..images.weight_power}
 phase_weight: ${..images.phase_weight}

@@ -38,8 +38,8 @@ class Stage(pl.LightningModule):
     needs_time_order = False
     # False if the outputs do not depend on the run's scan, so that other scans may reuse them.
     reads_scan = True
-    # False for a finishing pass, which a callback for the method's last stage then passes over.
-    iterates = True
+    # True for a short finishing stage, which a callback for the method's last one passes over.
+    is_finishing = False
 
     def __init__(self, epochs: int = 1, batch_size: int = 1) -> None:
         super().__init__()

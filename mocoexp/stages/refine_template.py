@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mocoexp.constraints import Count, NonNegative, Positive, checked
 from mocoexp.models.regularisers.base import Regulariser
+from mocoexp.models.regularisers.norms import Tikhonov
 from mocoexp.models.storage import Storable
 from mocoexp.models.template import Template
 from mocoexp.operators.grids import crop_or_pad, resize_linear, scaled_matrix
@@ -46,7 +47,7 @@ class RefineTemplateStage(Stage):
 
     needs = ("movie",)
     needs_time_order = True
-    iterates = False
+    is_finishing = True
     factor: Tensor
     halves: Tensor
 
@@ -54,7 +55,8 @@ class RefineTemplateStage(Stage):
     def __init__(
         self,
         optimiser: Callable[..., torch.optim.Optimizer],
-        regulariser: Regulariser,
+        regulariser: Regulariser | None,
+        strength: NonNegative = 1.0,
         epochs: Count = 2,
         steps: Count = 50,
         damping: Positive = 1.5,
@@ -67,9 +69,10 @@ class RefineTemplateStage(Stage):
         most_warps: Count = 100,
     ) -> None:
         super().__init__(epochs)
-        self.make_optimiser, self.regulariser, self.n_steps = optimiser, regulariser, steps
+        self.make_optimiser, self.n_steps = optimiser, steps
+        self.regulariser, self.strength = regulariser or Tikhonov(0), strength
         self.damping, self.weight_power, self.phase_weight = damping, weight_power, phase_weight
-        self.chooses = regulariser.weight == choose_from
+        self.chooses = self.regulariser.weight * strength == choose_from
         self.sharing = TimeSteps(
             share_within=share_within,
             large_above=large_above,
@@ -80,7 +83,7 @@ class RefineTemplateStage(Stage):
     def build(self, inputs: Mapping[str, Any]) -> None:
         self.movie = movie = inputs["movie"].requires_grad_(False)
         self.view = self.data.on_matrix(movie.matrix)
-        self.register_buffer("factor", torch.ones(()))
+        self.register_buffer("factor", torch.tensor(float(self.strength)))
         self.is_skipped = not (
             isinstance(movie.images, Template) and movie.images.matrix == movie.matrix
         )
@@ -139,7 +142,7 @@ class RefineTemplateStage(Stage):
         first, second = torch.view_as_complex(self.halves)
         problem, weight = self._problem(first + second), residual * self.weigh.noise_gain
         if self.chooses and self.current_epoch == 0:
-            self.factor.fill_(self._best_factor(problem, first - second, weight))
+            self.factor.mul_(self._best_factor(problem, first - second, weight * self.strength))
             log.info("Held-out readouts choose the image weight %.2g.", self._weight)
         problem.response.mul_(self.damping)
         change = self._solve(problem, weight * float(self.factor))

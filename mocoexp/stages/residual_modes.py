@@ -39,7 +39,7 @@ class ResidualModesStage(Stage):
 
     needs = ("movie",)
     needs_time_order = True
-    iterates = False
+    is_finishing = True
     sums: Tensor
 
     @checked

@@ -11,6 +11,7 @@ from mocoexp.models.regularisers.factors import FactorPenalty
 from mocoexp.models.regularisers.smoothness import TotalVariation
 from mocoexp.models.template import Template
 from mocoexp.operators.differences import forward_differences
+from mocoexp.operators.grids import resize_fourier
 from mocoexp.stages import images
 from mocoexp.stages.common.block_descent import BlockDescent, ScaledDescent
 from mocoexp.stages.images import ImagesStage
@@ -112,6 +113,30 @@ def test_a_start_from_a_template_keeps_its_changes_over_time(tiny_acquisition):
     inputs = {"movie": Movie(16, template)}
     stage = make(tiny_acquisition, 1e-9, inputs=inputs, start="template", power_iterations=3)
     assert (fit(stage, 1) - expected).norm() < 0.2 * (expected - expected.mean(0)).norm()
+
+
+def test_a_coarse_start_keeps_the_coarse_fit_and_a_restart_returns_to_it(tiny_acquisition):
+    coarse = make(tiny_acquisition, epochs=12, resolution=0.5)
+    expected = resize_fourier(fit(coarse), tiny_acquisition.matrix)
+    start = partial(make, tiny_acquisition, inputs=coarse.outputs(), start="coarse")
+    assert (fit(start(step=1e-9), 1) - expected).norm() < 0.15 * expected.norm()
+    restarted = start(step=64.0)
+    found = fit(restarted)
+    assert restarted.descent.step_size < 64
+    torch.testing.assert_close(found, fit(start(step=restarted.descent.step_size)))
+
+
+def test_smoothness_calms_the_time_courses(tiny_acquisition):
+    rough, calm = (
+        fit(make(tiny_acquisition, descent=partial(BlockDescent, smoothness=x))) for x in (0, 1e4)
+    )
+    assert calm.diff(dim=0).norm() < 0.5 * rough.diff(dim=0).norm()
+    assert calm.mean(0).norm() == pytest.approx(rough.mean(0).norm(), rel=0.1)
+
+
+@pytest.mark.parametrize(("up_to", "epochs"), [(None, 12), (16, 12), (8, 6), (1, 3)])
+def test_a_long_scan_gets_fewer_epochs(tiny_acquisition, up_to, epochs):
+    assert make(tiny_acquisition, epochs=12, epochs_up_to_frames=up_to).epochs == epochs
 
 
 def test_a_strong_penalty_is_not_mistaken_for_instability(tiny_acquisition):

@@ -6,6 +6,7 @@ import torch
 from mocoexp.data.phantom.simulate import make_phantom
 from mocoexp.errors import InputError
 from mocoexp.models.motion.mslr_fields import start_mslr_fields
+from mocoexp.operators.grids import scaled_matrix
 from mocoexp.operators.warping.fields import jacobian_determinant
 from mocoexp.pipeline.config.checking import check_values
 from mocoexp.pipeline.config.composing import Composer, resolve
@@ -99,11 +100,33 @@ def test_motion_is_found_in_a_stack_of_stars(run_tiny, method):
 
 def test_like_instants_share_a_warp_at_little_cost(run_tiny):
     volume = ("method=moco_joint", "dataset.matrix=[16,12,12]", "dataset.breathing_mm=40")
-    volume += ("effort=0.3", "stage.images.batches=3", "method.control_points=8")
-    shared = run_tiny(*volume, "stage.images.most_warps=6", "stage.images.share_above=0")
+    volume += (
+        "effort=0.3",
+        "method.control_points=8",
+        "dataset.duration_s=12",
+        "dataset.tr_s=0.04",
+    )
+    shared = run_tiny(*volume, "stage.images.most_warps=6")
     apart = run_tiny(*volume, "stage.images.share_within=0")
     assert "time steps share" in (shared.folder / "run.log").read_text()
+    assert "time steps share" not in (apart.folder / "run.log").read_text()
     assert shared.metrics["psnr_db"] > apart.metrics["psnr_db"] - 0.5
+
+
+@pytest.mark.parametrize(
+    ("matrix", "sides", "epochs"),
+    [
+        ((64, 48, 56), [24, 48, 80], 10),
+        ((128, 96, 112), [24, 48, 160], 3),
+        ((400, 250, 400), [48, 100, 400], 3),
+        ((144, 144), [48, 108, 216], 10),
+    ],
+)
+def test_a_large_scan_finds_its_motion_on_coarse_grids(matrix, sides, epochs):
+    *coarse, last = levels()[:3]
+    views = [scaled_matrix(matrix, x.grids.resolution_for(matrix)) for x in (*coarse, last)]
+    assert [max(view) for view in views] == sides
+    assert last.time_steps.epochs_on(views[-1], last.epochs) == epochs
 
 
 @pytest.mark.parametrize("method", ["moco_joint", "moco_storm"])
@@ -126,7 +149,9 @@ def test_a_key_overrides_its_group():
 def test_blocks_reach_the_fields_and_the_intensity_term_in_3d(run_tiny):
     blocks = ("stage.forward_fields.blocks=[8]", "stage.images.blocks=[8]")
     small = ("dataset.matrix=[16,13,14]", "dataset.duration_s=2", "effort=0.05")
-    movie = run_tiny("method=moco_joint", *blocks, *small).movie
+    movie = run_tiny(
+        "method=moco_joint", *blocks, *small, "stage.residual_modes.enabled=false"
+    ).movie
     assert (movie.motion.widths, movie.images.widths) == ((8,), (10,))
     assert movie.motion.factors.block_courses[0].abs().max() > 0
 

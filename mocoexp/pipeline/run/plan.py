@@ -36,7 +36,7 @@ def plan_steps(settings: Settings) -> list[PlannedStage]:
     givers: dict[str, str] = {}
     nodes = {name: _stage_node(settings["stage"][name], settings["effort"]) for name in names}
     stages = {name: build(node, f"stage.{name}") for name, node in nodes.items()}
-    iterative = [name for name in names if getattr(stages[name], "iterates", True)]
+    iterative = [name for name in names if not getattr(stages[name], "is_finishing", False)]
     for name in names:
         node, stage = nodes[name], stages[name]
         if not isinstance(stage, Stage):

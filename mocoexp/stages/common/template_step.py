@@ -107,5 +107,6 @@ def heldout_losses(
     """
     fitted = replace(problem, gradient=problem.gradient + SHUFFLED_SHARE * noise)
     unseen = problem.gradient - noise / SHUFFLED_SHARE
+    # The best weight grows with the noise.
     noisier = math.hypot(1, SHUFFLED_SHARE)
     return [float(problem.data_change(solve(fitted, noisier * x), unseen)) for x in weights]
