@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
+COMPILED := $(VENV)/.compiled
 DEMO := outputs/demo
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 COMPARED := outputs/comparison
@@ -11,10 +12,14 @@ SCENARIOS := phantom_regular,phantom_restless,phantom_cardiac,phantom_contrast
 
 .PHONY: demo comparison test lint docs pictures install lock
 
-demo: $(INSTALLED)
-	$(BIN)/mocoexp -m method=extreme_mri,moco_mslr hydra.sweep.dir=$(DEMO)
+# Such small fits gain little from a second thread, so the two run side by side.
+demo: $(COMPILED)
+	$(MAKE) --no-print-directory --jobs 2 demo-extreme_mri demo-moco_mslr
 	$(BIN)/mocoexp report $(DEMO) --out $(DEMO)/report.html \
 		--picture $(DEMO)/comparison.png --movie $(DEMO)/comparison.gif
+
+demo-%:
+	$(ONE_THREAD) $(BIN)/mocoexp method=$* hydra.run.dir=$(DEMO)/$*
 
 # All the runs behind docs/results.md. Running it again does only what is missing.
 comparison: RUN = $(ONE_THREAD) $(BIN)/mocoexp
@@ -60,7 +65,12 @@ docs: $(INSTALLED)
 pictures: $(INSTALLED)
 	$(ONE_THREAD) $(BIN)/python tools/pictures.py
 
-install: $(INSTALLED)
+install: $(COMPILED)
+
+# The check also compiles the CPU's kernels, which the first fit would otherwise wait for.
+$(COMPILED): $(INSTALLED)
+	$(BIN)/mocoexp check --devices cpu
+	touch $@
 
 # torch comes first and alone, so that pip takes a CPU build where one is on offer.
 $(INSTALLED): pyproject.toml requirements-dev.lock

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from mocoexp.operators.blocks import BlockLayout, add_blocks, sweep_blocks, synthesise
+from mocoexp.operators.gains import apply_gains
 from mocoexp.operators.grids import positions
 from mocoexp.operators.modules import DifferenceOp, SenseOp, WarpOp, WaveletOp
 from mocoexp.operators.sense.libraries import cupy_works
@@ -43,6 +44,7 @@ def trials(device: torch.device) -> Iterator[Trial]:
     for name, make in {
         "linear warp": partial(_warp, 1),
         "cubic warp": partial(_warp, 3),
+        "shading and dimming": _gains,
         "blocks": _blocks,
         "block updates": _block_updates,
         "wavelets": lambda matrix: _alike(WaveletOp(matrix), _noise(*matrix)),
@@ -131,6 +133,14 @@ def _warp(order: int, matrix: tuple[int, ...]) -> _Case:
         return WarpOp(fields, matrix, order).normal()(image)
 
     return _alike(there_and_back, _noise(*matrix), _noise(2, len(matrix), *[4] * len(matrix)).real)
+
+
+def _gains(matrix: tuple[int, ...]) -> _Case:
+    def dimmed(images: Tensor, shading: Tensor, change: Tensor) -> Tensor:
+        return apply_gains(images, shading, (change, change.new_ones(())))
+
+    grid = [4] * len(matrix)
+    return _alike(dimmed, _noise(2, *matrix), _noise(1, *grid), _noise(2, *grid).real)
 
 
 def _blocks(matrix: tuple[int, ...]) -> _Case:

@@ -90,3 +90,10 @@ def test_tgv_charges_a_ramp_far_less_than_a_step_of_its_height():
     ramp = torch.linspace(0, 1, 64).expand(1, 4, 64)
     tgv = GeneralisedVariation(1, iterations=300)
     assert tgv(ramp, 2) < 0.2 * tgv(ramp.round(), 2)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_tikhonovs_value_and_gradient(dtype):
+    values = torch.randn(2, 3, 4, dtype=dtype, generator=torch.manual_seed(0)).mT.requires_grad_()
+    torch.testing.assert_close(Tikhonov(3)(values, 2), 1.5 * values.abs().square().mean())
+    assert torch.autograd.gradcheck(lambda x: Tikhonov(3)(x, 2), values)
