@@ -123,7 +123,10 @@ class RefineTemplateStage(Stage):
         movie = self.movie
         steps = batch[:, None] if self.groups is None else self.groups[int(batch)][None]
         samples, times = pooled_samples(self.view, steps, movie.steps_per_frame)
-        images, fields = mean_look(movie.images, movie.motion, times)
+        if movie.motion is None:
+            images, fields = movie.images(times[:, 0]), None
+        else:
+            images, fields = mean_look(movie.images, movie.motion, times)
         seen = movie.render(images := images.detach().requires_grad_(), fields, times[:, 0])
         term = DataTerm(self.view, samples._replace(weights=self.weigh(samples.weights)))
         energy, gradient = term.energy_and_gradient(seen.detach())
@@ -173,7 +176,8 @@ class RefineTemplateStage(Stage):
         share = min(1, (MOST_TRIAL_VOXELS / noise.numel()) ** (1 / noise.ndim))
         matrix = scaled_matrix(noise.shape, share)
         problem, noise = problem.middle(matrix), crop_or_pad(noise, matrix)
-        losses, best = {}, 0
+        losses: dict[int, float] = {}
+        best = 0
         while missing := [step for step in (best - 1, best, best + 1) if step not in losses]:
             weights = [weight * TRIAL_FACTOR**step for step in missing]
             losses |= zip(

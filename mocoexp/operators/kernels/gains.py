@@ -108,7 +108,7 @@ def _differentiate_planes(
 
 
 @njit
-def _plan(images: Any, worker: int, n_workers: int) -> Any:
+def _plan(images: Any, worker: Any, n_workers: int) -> Any:
     """Room for one row of each gain, and the worker's planes."""
     length = images.shape[3] // 2
     lines = np.empty((2, length), np.float32), np.empty((1, length), np.float32)

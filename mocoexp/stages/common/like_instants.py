@@ -93,13 +93,11 @@ def shape_courses(
     return courses[:, sizes > 1e-3] * math.sqrt(len(steps))
 
 
-def mean_look(
-    template: Template, motion: FittedMotion | None, times: Tensor
-) -> tuple[Tensor, Tensor | None]:
+def mean_look(template: Template, motion: FittedMotion, times: Tensor) -> tuple[Tensor, Tensor]:
     """The unwarped image and the field that each row of (B, n) times shares."""
     if times.shape[1] == 1:
-        return template(times[:, 0]), motion and motion(times[:, 0])
-    return template.mean_at(times), motion and motion.mean_at(times)
+        return template(times[:, 0]), motion(times[:, 0])
+    return template.mean_at(times), motion.mean_at(times)
 
 
 def pooled_samples(
