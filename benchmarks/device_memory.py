@@ -66,11 +66,13 @@ def shrunken(node: Any, key: str = "") -> Any:
         return {name: shrunken(value, name) for name, value in node.items()}
     if not isinstance(node, int) or not node:
         return node
-    if key in ("max_size", "least_size", "control_points"):
+    if key in ("max_size", "least_size", "control_points", "most_control_points", "coarsen_above"):
         return max(node // 8, 8)
     if key in ("power_iterations", "proxy_iterations", "finest_iterations", "register_every"):
         return 1
-    return int(node / SHRINK) if key.endswith("_voxels") else node
+    if key == "steps":
+        return N_STEPS
+    return int(node / SHRINK) if key.endswith(("_voxels", "large_above")) else node
 
 
 def trace(step: PlannedStage, data: Acquisition, store: h5py.File) -> int:
@@ -79,7 +81,7 @@ def trace(step: PlannedStage, data: Acquisition, store: h5py.File) -> int:
     inputs = {name: read_model(store[f"{by}/{name}"]) for name, by in step.sources.items()}
     stage.attach(data, inputs, 0)
     if isinstance(stage, ImagesStage):
-        stage.n_items = min(stage.n_items, N_STEPS)
+        stage.n_items = min(stage.n_items, N_STEPS) if stage.template is None else stage.n_items
         stage.make_optimiser = partial(stage.make_optimiser, step=1e-4)
     with mock_device() as mode:
         data.to(DEVICE)

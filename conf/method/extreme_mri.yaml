@@ -11,5 +11,4 @@ method:
 
 stage:
   images:
-    epochs: 24  # fewer than the authors' 60, since the coarse fit has found the time courses
-    start: coarse  # its factors, interpolated
+    start: coarse  # its factors, interpolated; gridded frames if that stage was skipped

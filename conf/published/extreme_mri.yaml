@@ -9,8 +9,6 @@ stage:
   coarse_images:
     enabled: false  # the fit starts from gridded frames
   images:
-    epochs: 60  # passes through the frames
-    epochs_up_to_frames: null  # however many frames there are
     blocks: [32, 64, 128]  # voxels, meant for a matrix of 300 to 450
     taper_edges: true  # the first plane of each axis is zero
     scale_weight: false  # λ as it stands, whatever the scan's size

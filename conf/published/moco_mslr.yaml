@@ -62,7 +62,6 @@ stage:
     strengths: ${..forward_fields.strengths}
   images:
     epochs: 60  # passes through the frames
-    epochs_up_to_frames: null  # however many frames there are
     blocks: [64, 128]  # voxels, meant for a matrix of 300 to 450
     taper_edges: true  # the first plane of each axis is zero
     scale_weight: false  # λ as it stands, whatever the scan's size

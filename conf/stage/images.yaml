@@ -1,7 +1,8 @@
 _target_: mocoexp.stages.images.ImagesStage
 enabled: true  # false leaves the stage out
 epochs: 60  # passes through the frames
-epochs_up_to_frames: 250  # a scan with more frames gets fewer epochs in proportion; null gives all
+epochs_up_to_frames: 250  # after an earlier stage's start, more frames get fewer epochs in proportion; null gives all
+coarse_effort: 0.4  # multiplies the epochs after a coarse start
 blocks: null  # block widths in voxels, one scale each; null takes block_shares
 block_shares: [0.125, 0.25, 0.5]  # block widths as shares of the matrix's longest side
 taper_edges: false  # true lets the window fall to zero at the image's edge, as the authors' does

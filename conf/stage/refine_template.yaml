@@ -5,7 +5,7 @@ epochs: 2  # passes through the time steps
 steps: 50  # cheap steps after each pass
 damping: 1.5  # multiplies the curvature, which undersampling makes uneven
 regulariser: ${..images.regularisers.image}
-strength: ${oc.select:..images.strengths.image,1.0}
+strength: ${oc.select:..images.strengths.image,1.0}  # multiplies its weight
 choose_from: 0.3  # if regulariser.image.weight has this value, held-out readouts choose it; null never does
 weight_power: ${..images.weight_power}
 phase_weight: ${..images.phase_weight}

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 import torch
 from torch import Tensor, distributed
 
-from mocoexp.constraints import Count, Length, Positive, Range, Resolution, checked
+from mocoexp.constraints import Count, Index, Length, Positive, Range, Resolution, checked
 from mocoexp.errors import DivergedError
 from mocoexp.models.factors import BlockWidths, block_widths
 from mocoexp.models.movie import Movie
@@ -77,6 +77,8 @@ class ImagesStage(Stage):
         order: Literal[1, 3] = 1,
         learnt_inverse: bool = False,
         epochs_up_to_frames: Count | None = None,
+        coarse_effort: Positive = 1.0,
+        only_above: Index = 0,
     ) -> None:
         super().__init__(epochs)
         self.make_optimiser, self.regulariser = optimiser, regulariser
@@ -85,6 +87,7 @@ class ImagesStage(Stage):
         self.power_iterations, self.start, self.order = power_iterations, start, order
         self.resolution, self.max_size = resolution, max_size or math.inf
         self.image_resolution, self.epochs_up_to_frames = image_resolution, epochs_up_to_frames
+        self.coarse_effort, self.only_above = coarse_effort, only_above
         self.needs = ("movie", "inverse_motion") if learnt_inverse else ()
         self._replayed_epoch: int | None = None
         # Wrong settings of the optimiser show now, not after the stages before this one.
@@ -101,9 +104,11 @@ class ImagesStage(Stage):
         resolution = min(self.resolution, self.max_size / max(geometry.matrix))
         self.view = self.data.at_resolution(resolution)
         self.n_items = 1 if self.one_frame else geometry.n_frames
-        if (epochs := self._epochs_for(self.n_items)) < self.epochs:
-            log.info("With %d frames, %d epochs stand for %d.", self.n_items, epochs, self.epochs)
-            self.epochs = epochs
+        self.is_skipped = math.prod(geometry.matrix) <= self.only_above
+        if self.is_skipped:
+            self.movie = Movie(geometry.n_frames, StaticImage(self.view.gridded()))
+            self.n_items = self.epochs = 1
+            return
         self.coarse: MslrImages | None = None
         given = earlier.images if earlier is not None and earlier.motion is None else None
         if isinstance(given, MslrImages) and given.n_frames == self.n_items:
@@ -111,6 +116,9 @@ class ImagesStage(Stage):
                 self.coarse = given
             if self.start == "coarse" or self.n_items > 1:
                 earlier = None
+        if (epochs := self._epochs_for(self.n_items, self.coarse is not None)) != self.epochs:
+            log.info("For this scan, %d epochs stand for %d.", epochs, self.epochs)
+            self.epochs = epochs
         if earlier is not None and self.n_items == 1:
             # One frame cannot tell motion from anatomy: its fields only distort the image.
             earlier = Movie(1, StaticImage(self.view.gridded()))
@@ -165,12 +173,16 @@ class ImagesStage(Stage):
         """As `MotionStage.work`. Motion about doubles a frame's cost."""
         resolution = min(self.resolution, self.max_size / max(data.geometry.matrix))
         voxels = math.prod(scaled_matrix(data.geometry.matrix, resolution)) + OVERHEAD_VOXELS
-        passes = self._epochs_for(1 if self.one_frame else data.n_frames)
+        if math.prod(data.geometry.matrix) <= self.only_above:
+            return 0
+        passes = self._epochs_for(1 if self.one_frame else data.n_frames, self.start == "coarse")
         passes += {"template": passes, "gridded": self.power_iterations}.get(self.start, 0)
         return passes * (data.n_coils if self.one_frame else data.n_frames) * voxels
 
     def warnings(self) -> list[str]:
-        if not (self.taper_edges and max(self.images.widths) >= max(self.images.matrix)):
+        if self.is_skipped or not (
+            self.taper_edges and max(self.images.widths) >= max(self.images.matrix)
+        ):
             return []
         return [
             f"A block is as wide as the matrix {list(self.images.matrix)}, so its tapered window "
@@ -181,7 +193,9 @@ class ImagesStage(Stage):
     def outputs(self) -> dict[str, Storable]:
         return {"movie": self.movie}
 
-    def configure_optimizers(self) -> BlockDescent:
+    def configure_optimizers(self) -> BlockDescent | None:
+        if self.is_skipped:
+            return None
         self.descent = self.make_optimiser(self.images)
         return self.descent
 
@@ -190,7 +204,7 @@ class ImagesStage(Stage):
         return super().current_epoch if self._replayed_epoch is None else self._replayed_epoch
 
     def on_train_start(self) -> None:
-        if self.gain > 0:
+        if self.is_skipped or self.gain > 0:
             return
         # The authors divide W by this norm, and then y by the norm of the gridded image.
         norm = sampling_norm(self.term, self.view, self.generator("norm"))
@@ -204,12 +218,16 @@ class ImagesStage(Stage):
         self._forget_losses()
 
     def on_train_epoch_start(self) -> None:
-        self.descent.begin_epoch()
+        if not self.is_skipped:
+            self.descent.begin_epoch()
 
     def training_step(self, batch: Tensor, index: int) -> None:
-        self.record(**self._descend(int(batch)))
+        if not self.is_skipped:
+            self.record(**self._descend(int(batch)))
 
     def end_epoch(self, means: dict[str, float]) -> None:
+        if self.is_skipped:
+            return
         means = means | self._factor_term()
         for _ in range(MAX_RESTARTS):
             if self._is_stable(means):
@@ -225,10 +243,15 @@ class ImagesStage(Stage):
         super().end_epoch({name: mean * scale for name, mean in means.items()})
         self.log("step", self.descent.step_size)
 
-    def _epochs_for(self, n_frames: int) -> int:
-        """The spatial factors step with every frame, so a long scan needs fewer passes."""
-        share = min(1, (self.epochs_up_to_frames or n_frames) / n_frames)
-        return max(min(self.epochs, LEAST_EPOCHS), math.ceil(share * self.epochs))
+    def _epochs_for(self, n_frames: int, starts_coarse: bool) -> int:
+        """The spatial factors step with every frame, so a long scan needs fewer passes.
+
+        From gridded frames they are not cut, as the time courses step only once in each.
+        """
+        share = self.coarse_effort if starts_coarse else 1
+        if starts_coarse or self.start == "template":
+            share *= min(1, (self.epochs_up_to_frames or n_frames) / n_frames)
+        return max(min(self.epochs, LEAST_EPOCHS), math.ceil(share * self.epochs - 1e-9))
 
     def _weight(self) -> float:
         """λ, for data at the intensity of ours."""

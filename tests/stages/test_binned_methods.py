@@ -199,3 +199,18 @@ def test_an_odd_3d_scan_with_one_coil_and_least_effort(run_tiny, method):
 def test_what_cannot_work_is_explained(run_tiny, overrides, cause):
     with pytest.raises(InputError, match=cause):
         run_tiny(*overrides)
+
+
+@pytest.mark.parametrize("source", ["ecg", "centre"])
+def test_bins_of_the_heartbeat_resolve_the_heart(run_tiny, source):
+    scan = ("dataset=phantom_cardiac", "dataset.matrix=[40,32]", "dataset.readout=diameter")
+    scan += (
+        "dataset.breathing_mm=0",
+        "dataset.duration_s=14",
+        "dataset.tr_s=0.01",
+        "dataset.ecg=true",
+    )
+    bins = ("bins=1", "heart_bins=8", f"heart_source={source}")
+    beating = run_tiny(*scan, "method=xd_grasp", *(f"stage.navigator.{key}" for key in bins))
+    still = run_tiny(*scan, "method=l1_wavelet")
+    assert beating.metrics["psnr_db"] > still.metrics["psnr_db"] + 3

@@ -5,13 +5,14 @@ import pytest
 import pytorch_lightning as pl
 import torch
 
+from mocoexp.data.phantom.simulate import make_phantom
 from mocoexp.errors import DivergedError, InputError
 from mocoexp.models.movie import Movie
 from mocoexp.models.regularisers.factors import FactorPenalty
 from mocoexp.models.regularisers.smoothness import TotalVariation
 from mocoexp.models.template import Template
 from mocoexp.operators.differences import forward_differences
-from mocoexp.operators.grids import resize_fourier
+from mocoexp.prepare.preparation import prepare
 from mocoexp.stages import images
 from mocoexp.stages.common.block_descent import BlockDescent, ScaledDescent
 from mocoexp.stages.images import ImagesStage
@@ -115,11 +116,13 @@ def test_a_start_from_a_template_keeps_its_changes_over_time(tiny_acquisition):
     assert (fit(stage, 1) - expected).norm() < 0.2 * (expected - expected.mean(0)).norm()
 
 
-def test_a_coarse_start_keeps_the_coarse_fit_and_a_restart_returns_to_it(tiny_acquisition):
-    coarse = make(tiny_acquisition, epochs=12, resolution=0.5)
-    expected = resize_fourier(fit(coarse), tiny_acquisition.matrix)
-    start = partial(make, tiny_acquisition, inputs=coarse.outputs(), start="coarse")
-    assert (fit(start(step=1e-9), 1) - expected).norm() < 0.15 * expected.norm()
+def test_a_coarse_start_keeps_the_coarse_fit_and_a_restart_returns_to_it(tmp_path):
+    # On a square matrix the two grids' blocks line up.
+    data = prepare(make_phantom((32, 32), frames=16, coils=3), tmp_path)
+    coarse = make(data, blocks=[8, 16], epochs=12, resolution=0.5)
+    expected = fit(coarse)
+    start = partial(make, data, blocks=[8, 16], inputs=coarse.outputs(), start="coarse")
+    assert (fit(start(step=1e-9), 1)[:, ::2, ::2] - expected).norm() < 1e-3 * expected.norm()
     restarted = start(step=64.0)
     found = fit(restarted)
     assert restarted.descent.step_size < 64
@@ -131,12 +134,13 @@ def test_smoothness_calms_the_time_courses(tiny_acquisition):
         fit(make(tiny_acquisition, descent=partial(BlockDescent, smoothness=x))) for x in (0, 1e4)
     )
     assert calm.diff(dim=0).norm() < 0.5 * rough.diff(dim=0).norm()
-    assert calm.mean(0).norm() == pytest.approx(rough.mean(0).norm(), rel=0.1)
+    assert 0.9 < calm.mean(0).norm() / rough.mean(0).norm() < 1.1
 
 
 @pytest.mark.parametrize(("up_to", "epochs"), [(None, 12), (16, 12), (8, 6), (1, 3)])
 def test_a_long_scan_gets_fewer_epochs(tiny_acquisition, up_to, epochs):
-    assert make(tiny_acquisition, epochs=12, epochs_up_to_frames=up_to).epochs == epochs
+    long = partial(make, tiny_acquisition, epochs=12, epochs_up_to_frames=up_to)
+    assert (long(start="template").epochs, long(start="gridded").epochs) == (epochs, 12)
 
 
 def test_a_strong_penalty_is_not_mistaken_for_instability(tiny_acquisition):

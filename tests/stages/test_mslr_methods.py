@@ -11,6 +11,15 @@ def test_extreme_mri_resolves_what_the_best_still_image_blurs(run_tiny):
     assert found["psnr_db"] > floor["psnr_db"] + 1.5
 
 
+def test_a_large_scan_of_extreme_mri_starts_from_a_coarse_fit(run_tiny):
+    scan = (*SCAN, "dataset.matrix=[32,32]")
+    floor = run_tiny(*scan, "method=cg_sense").metrics
+    wide = ("stage.images.blocks=[8,16]", "stage.coarse_images.only_above=0")
+    found = run_tiny(*scan, "method=extreme_mri", *wide)
+    assert "24 epochs stand for 60" in (found.folder / "run.log").read_text()
+    assert found.metrics["psnr_db"] > floor["psnr_db"] + 1.5
+
+
 def test_moco_mslr_finds_the_motion_and_beats_extreme_mri(run_tiny):
     baseline = run_tiny(*SCAN, "method=extreme_mri", "effort=0.25").metrics
     found = run_tiny(*SCAN, "method=moco_mslr", "stage.forward_fields.batches=4").metrics

@@ -52,7 +52,7 @@ def test_processes_on_one_machine_share_its_memory():
 
 
 def test_memory_grows_with_frames_only_by_the_temporal_factors():
-    (step,) = steps = steps_of("method=extreme_mri")
+    *_, step = steps = steps_of("method=extreme_mri")
     short, long = (estimate_gb(step, sizes_of(paper_size(n), steps)) for n in (500, 5000))
     assert short < long < short + 0.5
 
