@@ -40,12 +40,8 @@ comparison: $(INSTALLED)
 		hydra.sweep.dir=$(COMPARED)/learned
 	$(RUN) experiment=breath_hold dataset.seed=201 "search.combinations=['method=gridding,cg_sense,l1_wavelet']" \
 		hydra.sweep.dir=$(COMPARED)/hold
-	$(RUN) experiment=lambda_sweep dataset=phantom_2d $(SLICE) dataset.duration_s=16 dataset.seed=201 \
-		hydra.sweep.dir=$(COMPARED)/lambda
-	$(RUN) experiment=block_sizes dataset=phantom_2d $(SLICE) dataset.duration_s=16 dataset.seed=201 \
-		hydra.sweep.dir=$(COMPARED)/blocks
 	$(RUN) experiment=joint_ablation dataset=phantom_2d $(SLICE) dataset.duration_s=16 dataset.seed=201 \
-		dataset.bulk_moves=2 dataset.uptake=true hydra.sweep.dir=$(COMPARED)/ablation
+		dataset.bulk_moves=2 dataset.uptake=true effort=0.5 hydra.sweep.dir=$(COMPARED)/ablation
 	for part in $(COMPARED)/*/; do $(BIN)/mocoexp report $$part || exit; done
 	$(BIN)/python benchmarks/results_tables.py $(COMPARED)
 

@@ -31,7 +31,7 @@ SCORES = {
     "peak_memory_gb": 1,
 }
 MEASURES = {key: 3 if key.endswith("_mm") else 1 for key in PAPERS_MEASURES} | {"flicker": 3}
-WEIGHT, SHARES = "regulariser.image.weight", "stage.images.block_shares"
+SHARES = "stage.images.block_shares"
 
 
 def grouped(runs: Iterable[Run], key: Callable[[Run], str]) -> dict[str, list[Run]]:
@@ -169,8 +169,6 @@ PARTS: dict[str, Callable[[Sequence[Run]], None]] = {
     "hold": lambda runs: show_sweep(runs, "dataset.duration_s"),
     "volume": show_volume,
     "slices": show_scenarios,
-    "lambda": lambda runs: show_sweep(runs, WEIGHT),
-    "blocks": lambda runs: show_sweep(runs, SHARES),
     "ablation": show_ablation,
 }
 

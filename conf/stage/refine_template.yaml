@@ -9,10 +9,11 @@ strength: ${oc.select:..images.strengths.image,1.0}  # multiplies its weight
 choose_from: 0.3  # if regulariser.image.weight has this value, held-out readouts choose it; null never does
 weight_power: ${..images.weight_power}
 phase_weight: ${..images.phase_weight}
-share_within: ${..images.share_within}
-large_above: ${..images.large_above}
-large_share_within: ${..images.large_share_within}
-most_warps: ${..images.most_warps}
+sharing:  # of warps, among like time steps
+  share_within: ${...images.share_within}
+  large_above: ${...images.large_above}
+  large_share_within: ${...images.large_share_within}
+  most_warps: ${...images.most_warps}
 optimiser:
   _target_: torch.optim.Adam
   _partial_: true

@@ -27,6 +27,7 @@ from mocoexp.stages.common.motion_settings import (
     USUAL_BATCHES,
     USUAL_LAST_GRIDS,
     TimeSteps,
+    settings_of,
 )
 from mocoexp.stages.common.template_step import TemplateProblem, heldout_losses, mean_response
 
@@ -63,22 +64,14 @@ class RefineTemplateStage(Stage):
         weight_power: NonNegative = 0.75,
         phase_weight: Positive = 1.0,
         choose_from: Positive | None = None,
-        share_within: NonNegative = 0.0,
-        large_above: Count | None = None,
-        large_share_within: NonNegative = 0.0,
-        most_warps: Count = 100,
+        sharing: TimeSteps | None = None,
     ) -> None:
         super().__init__(epochs)
         self.make_optimiser, self.n_steps = optimiser, steps
         self.regulariser, self.strength = regulariser or Tikhonov(0), strength
         self.damping, self.weight_power, self.phase_weight = damping, weight_power, phase_weight
         self.chooses = self.regulariser.weight * strength == choose_from
-        self.sharing = TimeSteps(
-            share_within=share_within,
-            large_above=large_above,
-            large_share_within=large_share_within,
-            most_warps=most_warps,
-        )
+        self.sharing = settings_of(TimeSteps, sharing, {})
 
     def build(self, inputs: Mapping[str, Any]) -> None:
         self.movie = movie = inputs["movie"].requires_grad_(False)

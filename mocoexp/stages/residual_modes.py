@@ -26,7 +26,12 @@ from mocoexp.stages.common.like_instants import (
     shape_courses,
     shared_warps,
 )
-from mocoexp.stages.common.motion_settings import OVERHEAD_VOXELS, USUAL_LAST_GRIDS, TimeSteps
+from mocoexp.stages.common.motion_settings import (
+    OVERHEAD_VOXELS,
+    USUAL_LAST_GRIDS,
+    TimeSteps,
+    settings_of,
+)
 
 
 class ResidualModesStage(Stage):
@@ -47,21 +52,13 @@ class ResidualModesStage(Stage):
         self,
         rank: Count = 10,
         width: Positive = 1.0,
-        share_within: NonNegative = 0.0,
-        large_above: Count | None = None,
-        large_share_within: NonNegative = 0.0,
-        most_warps: Count = 100,
+        sharing: TimeSteps | None = None,
         least_size: NonNegative = 0.0,
     ) -> None:
         super().__init__(epochs=1)
         self.rank, self.width = rank, width
         self.least_size = least_size
-        self.sharing = TimeSteps(
-            share_within=share_within,
-            large_above=large_above,
-            large_share_within=large_share_within,
-            most_warps=most_warps,
-        )
+        self.sharing = settings_of(TimeSteps, sharing, {})
 
     def build(self, inputs: Mapping[str, Any]) -> None:
         self.movie = movie = inputs["movie"].requires_grad_(False)
