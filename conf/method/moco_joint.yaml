@@ -63,6 +63,7 @@ stage:
     blocks_of: intensity  # what `blocks` adds to
     only_for_motion: false  # a scan of one frame gets its image here
     share_within: 0.02  # voxels
+    slice_effort: 1.2  # what enters and leaves a slice takes many intensity modes, which are slow to fit
     large_above: 500000  # voxels of this level's grid
     large_share_within: 0.15  # voxels
     large_effort: 0.3  # the stage after this one finishes the template for less

@@ -20,6 +20,7 @@ most_warps: 100  # with sharing: no more than this an epoch, however unlike the 
 large_above: null  # a 3D level with more voxels than this is large; null never is
 large_share_within: 0.0  # takes the place of share_within in a large level
 large_effort: 1.0  # multiplies the epochs of a large level
+slice_effort: 1.0  # multiplies the epochs in 2D
 
 # Parts of the model
 blocks: null  # widths of local low-rank blocks, voxels; later levels keep the first level's in the fields

@@ -71,6 +71,7 @@ class TimeSteps:
     only_for_motion: bool = False
     large_above: Count | None = None
     large_effort: Positive = 1.0
+    slice_effort: Positive = 1.0
     large_share_within: NonNegative = 0.0
 
     def tolerance(self, matrix: Sequence[int]) -> float:
@@ -82,6 +83,8 @@ class TimeSteps:
         return within if len(matrix) == 3 else 0.0
 
     def epochs_on(self, matrix: Sequence[int], epochs: int) -> int:
+        if len(matrix) == 2:
+            return max(1, round(epochs * self.slice_effort))
         return math.ceil(epochs * self.large_effort - 1e-9) if self._is_large(matrix) else epochs
 
     def n_warps(self, matrix: Sequence[int], n_steps: int) -> int:
