@@ -6,8 +6,8 @@ At full scale it needs 16 GB of memory and 40 GB in the temporary folder. It pri
 measured and estimated peak memory, its step, and the time projected for its default epochs.
 
 Only repetition is cut short: the first factors come from three frames, a gridded image on the full
-matrix from one chunk of the readouts, and one frame of the result is drawn in place of scoring.
-The projection counts each power iteration as an epoch, and that gridded image in full.
+matrix from one chunk of the readouts, a template's solver takes three steps, and one frame of the
+result is drawn in place of scoring. The projection counts all but that scoring in full.
 """
 
 import argparse
@@ -16,6 +16,7 @@ import logging
 import tempfile
 from contextlib import closing, suppress
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import pytorch_lightning as pl
@@ -24,13 +25,16 @@ from measuring import clock, describe_clock
 from synthetic import StepTimer, write_dataset
 
 import mocoexp
+from mocoexp.models.motion.mslr_fields import MslrFields
 from mocoexp.pipeline.config.composing import Composer, resolve
 from mocoexp.pipeline.memory import check as memory
 from mocoexp.pipeline.run import job, work
 from mocoexp.pipeline.run.plan import PlannedStage, plan_steps
 from mocoexp.pipeline.run.process.usage import Usage
 from mocoexp.prepare.acquisition import GRIDDING_BYTES, Acquisition
+from mocoexp.stages import residual_modes
 from mocoexp.stages.common import like_instants
+from mocoexp.stages.common.template_step import TemplateProblem
 from mocoexp.stages.images import ImagesStage
 
 N_STEPS = 3
@@ -43,8 +47,13 @@ class Drawn(Exception):
 class Watch(StepTimer):
     """Cuts a stage short, and keeps what a projection needs."""
 
+    skipped_s = 0.0  # what the present stage was spared
+
     def on_fit_start(self, trainer: pl.Trainer, stage: mocoexp.Stage) -> None:
         self.n_batches, self.n_passes = len(stage.train_dataloader()), 0
+        self.n_epochs, self.ending_s = stage.epochs, 0.0
+        if stage.is_skipped:
+            return
         if isinstance(stage, ImagesStage) and stage.n_items > 1:
             if stage.coarse is None and stage.template is None:
                 self.n_passes, stage.power_iterations = stage.power_iterations, 1
@@ -54,14 +63,13 @@ class Watch(StepTimer):
             stage.make_optimiser = lambda images: make(images, step=1e-4)
         trainer.limit_train_batches = N_STEPS
         trainer.fit_loop.max_epochs = -(-N_STEPS // self.n_batches)
-        self.n_epochs = stage.epochs
         # Some stages do much of their work once an epoch.
         end_epoch = stage.end_epoch
 
         def timed_end(means: dict[str, float]) -> None:
-            start = clock()
+            start = clock() + self.skipped_s
             end_epoch(means)
-            self.ending_s = clock() - start
+            self.ending_s = clock() - start + self.skipped_s
 
         stage.end_epoch = timed_end
 
@@ -75,8 +83,13 @@ def unlike(movie: mocoexp.Movie, generator: torch.Generator) -> torch.Tensor:
     return 100 * torch.randn(movie.n_frames * movie.steps_per_frame, 2, generator=generator)
 
 
+def any_courses(motion: MslrFields, rank: int, *_: object) -> torch.Tensor:
+    """Likewise, a patient's shape changes."""
+    return torch.randn(len(motion.pose), rank)
+
+
 def run_method(method: str, overrides: list[str], folder: Path) -> None:
-    watch, skipped_s, projected_s = Watch(), [0.0], []
+    watch, projected_s, solve = Watch(), [], TemplateProblem.solve
     steps = plan_steps(resolve(Composer(folder).compose([f"method={method}", *overrides])))
     fit, prepare, gridded = work.Work._fit, work.Work._prepare, Acquisition.gridded
 
@@ -91,9 +104,9 @@ def run_method(method: str, overrides: list[str], folder: Path) -> None:
 
     def watched_fit(self: work.Work, step: PlannedStage, data: Acquisition, *rest: object) -> float:
         with closing(Usage()) as usage:
-            start, skipped_s[0] = clock(), 0.0
+            start, watch.skipped_s = clock(), 0.0
             seconds = fit(self, step, data, *rest)
-            fixed_s = clock() - start - N_STEPS * watch.seconds + skipped_s[0]
+            fixed_s = clock() - start - N_STEPS * watch.seconds + watch.skipped_s
             n_steps = watch.n_batches * (watch.n_epochs + watch.n_passes)
             fixed_s += (watch.n_epochs - 1) * watch.ending_s
             projected_s.append(fixed_s + n_steps * watch.seconds)
@@ -108,8 +121,13 @@ def run_method(method: str, overrides: list[str], folder: Path) -> None:
             return gridded(self, weights)
         start = clock()
         image = gridded(self, n_chunks * (torch.arange(self.n_readouts) % n_chunks == 0))
-        skipped_s[0] += (n_chunks - 1) * (clock() - start)
+        watch.skipped_s += (n_chunks - 1) * (clock() - start)
         return image
+
+    def few_steps(self: TemplateProblem, weight: float, make: Any, n_steps: int) -> torch.Tensor:
+        start, change = clock(), solve(self, weight, make, N_STEPS)
+        watch.skipped_s += (n_steps / N_STEPS - 1) * (clock() - start)
+        return change
 
     def draw(result: mocoexp.Result, *_: object) -> None:
         with closing(Usage()) as usage:
@@ -122,6 +140,8 @@ def run_method(method: str, overrides: list[str], folder: Path) -> None:
         patch.multiple(work.Work, _fit=watched_fit, _prepare=watched_prepare),
         patch.object(job, "score", draw),
         patch.object(like_instants, "appearances", unlike),
+        patch.object(residual_modes, "shape_courses", any_courses),
+        patch.object(TemplateProblem, "solve", few_steps),
         patch.object(ImagesStage, "_is_stable", lambda *_: True),
         patch.object(Acquisition, "gridded", one_chunk),
         patch.object(PlannedStage, "make_callbacks", lambda step: [watch]),

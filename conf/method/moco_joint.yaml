@@ -32,6 +32,7 @@ stage:
     batches: 25  # steps of the spatial factors an epoch
     resolution: 0.4  # share of the sampled k-space radius
     max_size: 48  # voxels along the longest side
+    slice_effort: 0.7  # a slice's last level does more, for which this saves the time
     coarsen_above: 26  # motion is smooth, so a finer scan needs no finer grid to find it
     steps_per_frame: 1  # motion within a frame waits for the next level
     dimming: false  # so coarse an image does not tell lung from vessel
@@ -45,7 +46,8 @@ stage:
   refine_fields:
     epochs: 14  # passes through the time steps
     resolution: 0.75  # share of the sampled k-space radius
-    max_size: 128  # voxels along the longest side
+    max_size: 64  # two voxels from one control point to the next
+    slice_effort: 0.7  # as in the level before
     coarsen_above: 48  # likewise
     intensity:
       trial_voxels: 70000  # voxels of all modes together

@@ -22,6 +22,7 @@ from mocoexp.analysis.store import Findings
 from mocoexp.constraints import ArgumentsOf, check_arguments
 from mocoexp.data.geometry import Geometry
 from mocoexp.data.scan import Truth
+from mocoexp.models.drawn_frames import DrawnFrames
 from mocoexp.models.movie import Movie
 from mocoexp.prepare.acquisition import Acquisition
 
@@ -52,6 +53,7 @@ def analyse(
     data: Acquisition | None = None,
     half_fits: Sequence[Movie] = (),
     folder: str | Path | None = None,
+    drawn: DrawnFrames | None = None,
     **keys: Any,
 ) -> Findings:
     """Measure a finished movie; docs/analysis.md defines each figure.
@@ -60,12 +62,14 @@ def analyse(
     data: the readouts that the movie was fitted to, which show the lung's dimming best.
     half_fits: the fits to two halves of those, for error bars.
     folder: where to write tables and volumes; None writes none.
+    drawn: where a run keeps this movie's frames, so as to draw each only once.
     The other keys are those of conf/analysis. What the scan cannot give is left out, with a line
     in the log and in the notes.
     """
     keys |= {"heart_band_hz": heart_band_hz, "heart_pass_hz": heart_pass_hz}
     options = check_settings(geometry, regions=regions, frame=frame, **keys)
-    series, boxes = MovieFrames(movie, geometry), parse_regions(regions, len(geometry.matrix))
+    boxes = parse_regions(regions, len(geometry.matrix))
+    series = MovieFrames(movie, geometry, drawn)
     study = Study(series, truth, boxes, None if folder is None else Path(folder))
     for name, trace in (("belt", belt), ("ecg_s", ecg_s)):
         if trace is not None and np.isfinite(trace).all() and np.ptp(trace) > 0:

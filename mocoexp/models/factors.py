@@ -53,11 +53,11 @@ class Factors(nn.Module):
     def temporal(self) -> list[nn.Parameter]:
         return [factor for factor in (self.courses, *self.block_courses) if factor.numel()]
 
-    def forward(self, steps: Tensor) -> Tensor:
+    def forward(self, steps: Tensor, gain: float = 1.0) -> Tensor:
         """(B,) step numbers to (B, channels, *grid); (B, n) gives the mean of each n steps."""
-        parts = self._scales(steps)
+        parts = self._scales(steps, gain)
         if len(self.modes) or not parts:
-            parts.append(self._mix(rows_at(self.courses, steps)))
+            parts.append(self._mix(gain * rows_at(self.courses, steps)))
         return sum(parts[1:], start=parts[0])
 
     def typical(self, step: Tensor) -> Tensor:
@@ -78,13 +78,11 @@ class Factors(nn.Module):
     def _mix(self, weights: Tensor) -> Tensor:
         return (weights @ self.modes.flatten(1)).unflatten(1, self.modes.shape[1:])
 
-    def _scales(self, steps: Tensor) -> list[Tensor]:
-        scales = zip(self.block_modes, self.block_courses, self.layouts, strict=True)
+    def _scales(self, steps: Tensor, gain: float = 1.0) -> list[Tensor]:
+        rows = (gain * rows_at(courses, steps) for courses in self.block_courses)
         return [
-            synthesise(
-                modes, rows_at(courses, steps).expand(-1, len(modes), *courses.shape[2:]), layout
-            )
-            for modes, courses, layout in scales
+            synthesise(modes, weights.expand(-1, len(modes), *weights.shape[2:]), layout)
+            for modes, weights, layout in zip(self.block_modes, rows, self.layouts, strict=True)
         ]
 
     @torch.no_grad()

@@ -18,6 +18,7 @@ from mocoexp.data.atomic import atomic_path
 from mocoexp.data.geometry import Geometry
 from mocoexp.data.writers.hdf5 import create_hdf5
 from mocoexp.errors import InputError
+from mocoexp.models.drawn_frames import DrawnFrames
 from mocoexp.models.extreme_file import is_extreme_file, read_extreme_file
 from mocoexp.models.movie import Movie
 from mocoexp.models.storage import read_model, write_model
@@ -39,13 +40,19 @@ class Result:
         self.geometry = geometry
         self.folder: Path | None = None
         self.metrics: dict[str, float] = {}
+        self.drawn: DrawnFrames | None = None
 
     def __len__(self) -> int:
         return self.geometry.n_frames
 
     def __getitem__(self, frame: int) -> np.ndarray:
-        image = self.movie.frame(self._index(frame), self.geometry.matrix, self.geometry.reach)
-        return image.cpu().resolve_conj().numpy()
+        index, matrix = self._index(frame), self.geometry.matrix
+        if self.drawn and (kept := self.drawn.get(index, matrix)) is not None:
+            return kept
+        image = self.movie.frame(index, matrix, self.geometry.reach).cpu().resolve_conj().numpy()
+        if self.drawn:
+            self.drawn.keep(index, image)
+        return image
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return (self[frame] for frame in range(len(self)))

@@ -50,8 +50,8 @@ class Template(ImageModel, Fitted, kind="template"):
     def forward(self, times: Tensor) -> Tensor:
         if not (self.rank or self.widths):
             return torch.view_as_complex(self.image)[None]
-        change = self.intensity(step_at(times, self.n_frames)).movedim(1, -1)
-        return torch.view_as_complex(torch.add(self.image, change, alpha=UNIT).contiguous())
+        change = self.intensity(step_at(times, self.n_frames), UNIT)
+        return torch.complex(*change.unbind(1)).add_(torch.view_as_complex(self.image))
 
     def mean_at(self, times: Tensor) -> Tensor:
         """(B, n) times to the mean image of each n."""

@@ -17,6 +17,7 @@ from mocoexp.operators.grids import positions
 from mocoexp.operators.modules import DifferenceOp, SenseOp, WarpOp, WaveletOp
 from mocoexp.operators.sense.libraries import cupy_works
 from mocoexp.operators.variation import total_variation
+from mocoexp.operators.warping.fields import jacobian_determinant
 
 MATRICES = ((24, 20), (16, 13, 20))
 ROUNDING, INTERPOLATION = 1e-3, 0.015  # the errors allowed to single precision and to a NUFFT
@@ -45,6 +46,7 @@ def trials(device: torch.device) -> Iterator[Trial]:
         "linear warp": partial(_warp, 1),
         "cubic warp": partial(_warp, 3),
         "shading and dimming": _gains,
+        "Jacobian determinant": _jacobian,
         "blocks": _blocks,
         "block updates": _block_updates,
         "wavelets": lambda matrix: _alike(WaveletOp(matrix), _noise(*matrix)),
@@ -141,6 +143,10 @@ def _gains(matrix: tuple[int, ...]) -> _Case:
 
     grid = [4] * len(matrix)
     return _alike(dimmed, _noise(2, *matrix), _noise(1, *grid), _noise(2, *grid).real)
+
+
+def _jacobian(matrix: tuple[int, ...]) -> _Case:
+    return _alike(jacobian_determinant, _noise(2, len(matrix), *matrix).real / 20)
 
 
 def _blocks(matrix: tuple[int, ...]) -> _Case:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from mocoexp.operators.blocks import BlockLayout
 from mocoexp.operators.grids import scaled_matrix
-from mocoexp.operators.sense.backend import DENSE_MAPS_BYTES
+from mocoexp.operators.sense.backend import maps_are_kept
 from mocoexp.operators.sense.plain import POINTS_AT_ONCE
 from mocoexp.operators.warping.plain import LOOKUPS_AT_ONCE
 from mocoexp.prepare.acquisition import GRIDDING_BYTES
@@ -55,8 +55,8 @@ class Sizes:
         """K-space, kept or streamed, and the SENSE operator's maps and grid."""
         stored = self.samples_within(view) * (COMPLEX_BYTES * self.n_coils + 16)
         resident = stored if stored <= self.resident_gb * 2**30 else 0
-        maps = self.n_coils * image_bytes(view)
-        maps = maps if maps <= DENSE_MAPS_BYTES else 2 * image_bytes(view)
+        n_maps = self.n_coils if maps_are_kept(self.n_coils, math.prod(view)) else 2
+        maps = n_maps * image_bytes(view)
         grid = 4 * image_bytes(view) + (0 if self.on_cpu else GATHERED_BYTES * POINTS_AT_ONCE)
         return resident + 3 * min(stored, GRIDDING_BYTES) + maps + grid
 

@@ -65,6 +65,14 @@ class Stage(pl.LightningModule):
         """
         raise NotImplementedError
 
+    def skip(self) -> None:
+        """For `build`, if this scan leaves nothing to fit: `outputs()` is taken after no epoch."""
+        self.epochs, self.shares_items = 0, False
+
+    @property
+    def is_skipped(self) -> bool:
+        return self.epochs == 0
+
     def outputs(self) -> dict[str, Storable]:
         """The models named in `gives`, as they stand. Callbacks call it during the fit too."""
         raise NotImplementedError

@@ -104,10 +104,9 @@ class ImagesStage(Stage):
         resolution = min(self.resolution, self.max_size / max(geometry.matrix))
         self.view = self.data.at_resolution(resolution)
         self.n_items = 1 if self.one_frame else geometry.n_frames
-        self.is_skipped = math.prod(geometry.matrix) <= self.only_above
-        if self.is_skipped:
+        if math.prod(geometry.matrix) <= self.only_above:
             self.movie = Movie(geometry.n_frames, StaticImage(self.view.gridded()))
-            self.n_items = self.epochs = 1
+            self.skip()
             return
         self.coarse: MslrImages | None = None
         given = earlier.images if earlier is not None and earlier.motion is None else None
@@ -204,7 +203,7 @@ class ImagesStage(Stage):
         return super().current_epoch if self._replayed_epoch is None else self._replayed_epoch
 
     def on_train_start(self) -> None:
-        if self.is_skipped or self.gain > 0:
+        if self.gain > 0:
             return
         # The authors divide W by this norm, and then y by the norm of the gridded image.
         norm = sampling_norm(self.term, self.view, self.generator("norm"))
@@ -218,16 +217,12 @@ class ImagesStage(Stage):
         self._forget_losses()
 
     def on_train_epoch_start(self) -> None:
-        if not self.is_skipped:
-            self.descent.begin_epoch()
+        self.descent.begin_epoch()
 
     def training_step(self, batch: Tensor, index: int) -> None:
-        if not self.is_skipped:
-            self.record(**self._descend(int(batch)))
+        self.record(**self._descend(int(batch)))
 
     def end_epoch(self, means: dict[str, float]) -> None:
-        if self.is_skipped:
-            return
         means = means | self._factor_term()
         for _ in range(MAX_RESTARTS):
             if self._is_stable(means):

@@ -56,7 +56,7 @@ class LatentMotionStage(MotionStage):
         return {"Latents": self.motion.aligned().signals()}
 
     def on_train_epoch_start(self) -> None:
-        if not self.binned_passes or self.is_skipped:
+        if not self.binned_passes:
             return
         latents = self.motion.latents.detach()
         bins = bin_latents(latents.cpu(), self.bins)

@@ -142,13 +142,12 @@ class MotionStage(Stage):
         self.shares_items = self.n_items >= 1.5 * batches
         largest = max(math.prod(self.template.matrix), math.prod(self.view.matrix))
         self.batch_size = max(1, min(round(self.n_items / batches), MAX_BATCH_VOXELS // largest))
-        self.is_skipped = geometry.n_frames == 1 and self.time_steps.only_for_motion
         if geometry.n_frames == 1:
             # One frame cannot tell motion from anatomy: its fields would only distort the image.
             self.rates = {"template": self.rates.get("template", 0)}
-        if self.is_skipped:
-            log.info("The scan has one frame, so there is no motion to fit.")
-            self.epochs, self.n_items, self.shares_items = 1, 1, False
+            if self.time_steps.only_for_motion:
+                log.info("The scan has one frame, so there is no motion to fit.")
+                self.skip()
 
     def footprint(self, sizes: Sizes) -> float:
         view = sizes.view(self.grids.resolution_for(sizes.matrix))
@@ -214,7 +213,7 @@ class MotionStage(Stage):
 
     def training_step(self, batch: Tensor, index: int) -> None:
         terms: dict[str, Tensor] = {}
-        for steps in () if self.is_skipped else self._pieces(batch):
+        for steps in self._pieces(batch):
             data, *first = self._data_term(steps, self.n_batches * self.n_processes)
             new = {"data": data} | ({} if terms else self._penalties(*first))
             sum(new.values(), start=torch.zeros((), device=self.device)).backward()

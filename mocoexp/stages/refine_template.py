@@ -77,12 +77,9 @@ class RefineTemplateStage(Stage):
         self.movie = movie = inputs["movie"].requires_grad_(False)
         self.view = self.data.on_matrix(movie.matrix)
         self.register_buffer("factor", torch.tensor(float(self.strength)))
-        self.is_skipped = not (
-            isinstance(movie.images, Template) and movie.images.matrix == movie.matrix
-        )
-        if self.is_skipped:
+        if not (isinstance(movie.images, Template) and movie.images.matrix == movie.matrix):
             log.info("The stage before gave no template on the grid of its frames, to refine.")
-            self.epochs = 1
+            self.skip()
             return
         n_steps = movie.n_frames * movie.steps_per_frame
         self.weigh = PoweredWeights(
@@ -111,8 +108,6 @@ class RefineTemplateStage(Stage):
         return {"movie": self.movie}
 
     def training_step(self, batch: Tensor, index: int) -> None:
-        if self.is_skipped:
-            return
         movie = self.movie
         steps = batch[:, None] if self.groups is None else self.groups[int(batch)][None]
         samples, times = pooled_samples(self.view, steps, movie.steps_per_frame)
@@ -130,8 +125,6 @@ class RefineTemplateStage(Stage):
 
     @torch.no_grad()
     def end_epoch(self, means: dict[str, float]) -> None:
-        if self.is_skipped:
-            return
         residual = math.sqrt(means["data"])
         super().end_epoch({"data": residual})
         self.sum_over_processes([self.halves])

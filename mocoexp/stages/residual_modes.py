@@ -64,14 +64,16 @@ class ResidualModesStage(Stage):
         self.movie = movie = inputs["movie"].requires_grad_(False)
         self.view, matrix = self.data.on_matrix(movie.matrix), movie.images.matrix
         n_steps = movie.n_frames * movie.steps_per_frame
-        courses, self.groups = torch.zeros(n_steps, 0), [torch.zeros(0)]
+        courses, self.groups = torch.zeros(n_steps, 0), []
         if isinstance(movie.motion, MslrFields) and isinstance(movie.images, Template):
             rank = min(self._rank_for(matrix), n_steps // 8)
             courses = shape_courses(movie.motion, rank, self.width, self.generator("shapes"))
         if courses.shape[1]:
             shared = shared_warps(movie, self.sharing, self.generator("appearances"))
             self.groups = shared or list(torch.arange(n_steps)[:, None])
-        self.n_items = len(self.groups)
+            self.n_items = len(self.groups)
+        else:
+            self.skip()
         self.half_of_step = torch.randperm(n_steps, generator=self.generator("halves")) % 2
         modes = torch.zeros(courses.shape[1], *matrix, 2)
         self.corrected = CorrectedImages(movie.images, modes, courses, movie.steps_per_frame)
@@ -89,8 +91,6 @@ class ResidualModesStage(Stage):
         return 1.5 * min(self.sharing.most_warps, data.n_frames) * (voxels + OVERHEAD_VOXELS)
 
     def training_step(self, batch: Tensor, index: int) -> None:
-        if not len(self.sums):
-            return
         movie, group = self.movie, self.groups[int(batch)]
         times = ((group + 0.5) / movie.steps_per_frame).to(self.device)[None]
         image, field = mean_look(movie.images, movie.motion, times)
@@ -105,8 +105,6 @@ class ResidualModesStage(Stage):
 
     @torch.no_grad()
     def end_epoch(self, means: dict[str, float]) -> None:
-        if not len(self.sums):
-            return
         template, output = self.movie.images, self.data.geometry.matrix
         n_axes, matrix = len(output), template.matrix
         # A change of brightness has the template's phase; filtered apart, it has half the noise.

@@ -17,7 +17,9 @@ from mocoexp.analysis.gathering.rows import Rows
 from mocoexp.analysis.regions import Box, Diaphragm, body_mask, pool
 from mocoexp.analysis.views import white_level
 from mocoexp.data.geometry import Geometry
+from mocoexp.models.drawn_frames import DrawnFrames
 from mocoexp.models.movie import Movie
+from mocoexp.models.result import Result
 from mocoexp.operators.grids import positions, resize_linear
 from mocoexp.operators.warping.fields import jacobian_determinant
 from mocoexp.operators.warping.plain import sample_linear, voxel_indices
@@ -35,10 +37,12 @@ GOLDEN_STEP = (math.sqrt(5) - 1) / 2
 
 
 class MovieFrames:
-    """Magnitudes and fields on the output grid, computed when asked for and never kept."""
+    """Magnitudes and fields on the output grid, computed when asked for and never held."""
 
-    def __init__(self, movie: Movie, geometry: Geometry) -> None:
+    def __init__(self, movie: Movie, geometry: Geometry, drawn: DrawnFrames | None = None) -> None:
         self.movie, self.geometry = movie, geometry
+        self.result = Result(movie, geometry)
+        self.result.drawn = drawn
         self.n_frames = geometry.n_frames
         self.spacing = np.array(geometry.voxel_mm or [1.0] * len(geometry.matrix))
         self.unit = "mm" if geometry.voxel_mm else "voxels"
@@ -54,8 +58,7 @@ class MovieFrames:
         return (steps + 0.5) / self.n_instants
 
     def magnitude(self, frame: int) -> np.ndarray:
-        image = self.movie.frame(frame, self.geometry.matrix, self.geometry.reach)
-        return image.abs().cpu().numpy()
+        return np.abs(self.result[frame])
 
     def field(self, frame: int) -> Tensor:
         """(1, D, *field_grid) in fields of view. The movie must have motion."""

@@ -75,17 +75,13 @@ def _signal(
     A regulariser takes the lung's faint dimming for noise, and removes it from the images. The
     readouts still hold it, and the mean over many frames quietens their streaks.
     """
-    movie, geometry = series.movie, series.geometry
+    image = resize_fourier(torch.from_numpy(series.result[frame]).to(series.movie.device), grid)
     if data is None:
-        return movie.frame(frame, grid, geometry.reach)
-    n_steps = min(series.n_instants, data.readouts_per_frame)
-    total = torch.zeros(tuple(grid), dtype=torch.complex64, device=movie.device)
-    for step in range(frame * n_steps, (frame + 1) * n_steps):
-        samples = data.frames([step], n_steps)
-        image, sense = resize_fourier(movie(samples.times), grid), data.sense(samples)
-        misfit = (samples.kspace - sense.forward(image)) * samples.weights[:, None]
-        total += image[0] / n_steps + data.n_frames * sense.adjoint(misfit)[0]
-    return total
+        return image
+    samples = data.frames([frame])
+    sense = data.sense(samples)
+    misfit = (samples.kspace - sense.forward(image[None])) * samples.weights[:, None]
+    return image + data.n_frames * sense.adjoint(misfit)[0]
 
 
 def smoothed(values: np.ndarray, inside: np.ndarray, widths: np.ndarray) -> np.ndarray:

@@ -18,28 +18,36 @@ from mocoexp.operators.kernels.padded_fft import Layout
 from mocoexp.operators.kernels.simd import (
     broadcast,
     fma,
+    fold,
     join,
+    lane,
     load,
     load_first,
     part,
     store,
-    total,
+    swap_pairs,
 )
+from mocoexp.operators.kernels.vectors import NATIVE
 
 Terms = tuple[int, int, int]
+# Each of four samples sums in two of the processor's own vectors. More would not stay in registers.
+TILE = 2 * NATIVE
+# So many floats of four patches stay in the first cache while all the coils pass over them.
+MOST_RUN = 1024
+_SIGNS = np.tile(np.array([1, -1], np.float32), NATIVE // 2)
 
 
 def mixing_matrices(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Coefficients (C, *terms) as real matrices, tiled for the forward and the adjoint kernel."""
+    """Coefficients (C, *terms) as (pieces, C, floats), for the forward and the adjoint kernel."""
     flat = coefficients.reshape(len(coefficients), -1).astype(np.complex64)
-    padded = np.pad(flat, [(0, len(flat) % 2), (0, -flat.shape[1] % 32)])
-    # A patch's floats times these two rows are a sample's real and imaginary part.
-    rows = np.stack([padded.conj(), 1j * padded.conj()], 1).view(np.float32)
-    forward = rows.reshape(len(padded) // 2, 4, -1, 16).transpose(0, 2, 1, 3)
-    # The adjoint gives conjugate patches, as the adjoint FFT expects.
-    rows = np.stack([padded, -1j * padded], 1).view(np.float32)
-    adjoint = rows.reshape(2 * len(padded), -1, 64)[: 2 * len(flat)].transpose(1, 0, 2)
-    return _aligned(forward), _aligned(adjoint[:, :, None])
+
+    def in_pieces(values: np.ndarray, length: int) -> np.ndarray:
+        floats = np.ascontiguousarray(values).view(np.float32)
+        floats = np.pad(floats, [(0, 0), (0, -floats.shape[1] % length)])
+        return _aligned(floats.reshape(len(floats), -1, length).transpose(1, 0, 2))
+
+    n_runs = -(-2 * flat.shape[1] // MOST_RUN)
+    return in_pieces(flat.conj(), 16 * -(-flat.shape[1] // (8 * n_runs))), in_pieces(flat, TILE)
 
 
 def _aligned(values: np.ndarray) -> np.ndarray:
@@ -61,28 +69,80 @@ def _taps(weights: np.ndarray, sample: int, axis: int) -> Any:
 
 @inlined
 def _filter(values: np.ndarray, at: int, step: int, taps: Any) -> Any:
-    near = fma(load(values, at, 16), taps[0], load(values, at + step, 16) * taps[1])
-    far = load(values, at + 2 * step, 16) * taps[2]
-    return near + fma(load(values, at + 3 * step, 16), taps[3], far)
+    near = fma(load(values, at, NATIVE), taps[0], load(values, at + step, NATIVE) * taps[1])
+    far = load(values, at + 2 * step, NATIVE) * taps[2]
+    return near + fma(load(values, at + 3 * step, NATIVE), taps[3], far)
 
 
 @inlined
 def _filter_run(work: np.ndarray, source: int, target: int, n: int, step: int, taps: Any) -> None:
-    for at in range(0, n, 16):
+    for index in range((n + NATIVE - 1) // NATIVE):
+        at = index * NATIVE
         store(work, target + at, _filter(work, source + at, step, taps))
 
 
 @inlined
-def _times_four(vector: Any) -> Any:
-    return join(join(vector, vector), join(vector, vector))
+def _twice(work: np.ndarray, at: int) -> Any:
+    return join(load(work, at, NATIVE), load(work, at, NATIVE))
 
 
 @inlined
-def _keep(kspace: np.ndarray, coil: int, sample: int, sums: Any) -> None:
-    if sample < kspace.shape[1]:
-        kspace[coil, sample] = complex(total(part(sums, 0, 16)), total(part(sums, 16, 16)))
-        if coil + 1 < len(kspace):
-            kspace[coil + 1, sample] = complex(total(part(sums, 32, 16)), total(part(sums, 48, 16)))
+def _patches_to_coils(work: np.ndarray, patch: int, matrix: np.ndarray, sums: int) -> None:
+    """Four patches, `patch` floats apart, times the matrix. `_sample` finishes the sums."""
+    n_runs, n_coils, length = matrix.shape
+    for at in range(sums, sums + 4 * TILE * n_coils, TILE):
+        store(work, at, broadcast(0, TILE))
+    for run in range(n_runs):
+        for coil in range(n_coils):
+            target, row = sums + 4 * TILE * coil, (run * (n_coils - 1) + coil) * length
+            a, b = load(work, target, TILE), load(work, target + TILE, TILE)
+            c, d = load(work, target + 2 * TILE, TILE), load(work, target + 3 * TILE, TILE)
+            for step in range(length // NATIVE):
+                at = run * length + step * NATIVE
+                terms = load(matrix, row + at, NATIVE)
+                both = join(terms, swap_pairs(terms))
+                a = fma(both, _twice(work, at), a)
+                b = fma(both, _twice(work, at + patch), b)
+                c = fma(both, _twice(work, at + 2 * patch), c)
+                d = fma(both, _twice(work, at + 3 * patch), d)
+            store(work, target, a)
+            store(work, target + TILE, b)
+            store(work, target + 2 * TILE, c)
+            store(work, target + 3 * TILE, d)
+
+
+@inlined
+def _sample(sums: Any) -> complex:
+    real, imaginary = fold(part(sums, 0, NATIVE), 2), fold(part(sums, NATIVE, NATIVE), 2)
+    return complex(lane(real, 0) + lane(real, 1), lane(imaginary, 1) - lane(imaginary, 0))
+
+
+@inlined
+def _times_sample(terms: Any, swapped: Any, work: np.ndarray, at: int, sums: Any) -> Any:
+    return fma(swapped, _twice(work, at + NATIVE), fma(terms, _twice(work, at), sums))
+
+
+@inlined
+def _coils_to_patches(
+    work: np.ndarray, samples: int, matrix: np.ndarray, piece: int, target: int, patch: int
+) -> None:
+    """One piece of four patches, conjugated as the adjoint FFT expects.
+
+    From `samples` on, each has a vector of its real part, and one of its imaginary part with
+    alternating signs.
+    """
+    a = b = c = d = broadcast(0, TILE)
+    for coil in range(matrix.shape[1]):
+        terms = load(matrix, TILE * (piece * matrix.shape[1] + coil), TILE)
+        swapped, at = swap_pairs(terms), samples + 4 * TILE * coil
+        a = _times_sample(terms, swapped, work, at, a)
+        b = _times_sample(terms, swapped, work, at + TILE, b)
+        c = _times_sample(terms, swapped, work, at + 2 * TILE, c)
+        d = _times_sample(terms, swapped, work, at + 3 * TILE, d)
+    store(work, target, a)
+    store(work, target + patch, b)
+    store(work, target + 2 * patch, c)
+    store(work, target + 3 * patch, d)
 
 
 @inner
@@ -100,8 +160,9 @@ def _gather(
 ) -> None:
     n_slabs, n_rows = terms[0] + 3, terms[1] + 3 if layout.n_rows > 1 else 1
     line, sheet = 2 * terms[2], 2 * terms[2] * terms[1]
-    patch = 16 * matrix.shape[1] + 16
-    lines = 4 * patch
+    patch = len(matrix) * matrix.shape[2] + 16
+    sums = 4 * patch
+    lines = sums + 4 * TILE * len(kspace)
     sheets = lines + (n_slabs * n_rows * line // 16 + 2) * 16
     work = scratch(sheets + n_slabs * sheet + 32)
     first, end = share((len(corners) + 3) // 4, piece, n_pieces)
@@ -113,10 +174,13 @@ def _gather(
                 start = spectrum + slab * layout.slab_pitch + 2 * corners[sample, 2]
                 for _ in range(n_rows):
                     source = start + row * layout.row_pitch
+                    # Written out, since a loop this short would spend its time on itself.
                     store(work, target, _filter(spectra, source, 2, taps))
-                    if line > 16:
-                        store(work, target + 16, _filter(spectra, source + 16, 2, taps))
-                        for at in range(32, line, 16):
+                    if line > NATIVE:
+                        store(work, target + NATIVE, _filter(spectra, source + NATIVE, 2, taps))
+                    if line > TILE:
+                        store(work, target + TILE, _filter(spectra, source + TILE, 2, taps))
+                        for at in range(TILE + NATIVE, line, NATIVE):
                             store(work, target + at, _filter(spectra, source + at, 2, taps))
                     row, target = following(row, layout.n_rows), target + line
                 slab = following(slab, layout.n_slabs)
@@ -129,18 +193,11 @@ def _gather(
             target, taps = (sample - group) * patch, _taps(weights, sample, 0)
             _filter_run(work, filtered, target, terms[0] * sheet, sheet, taps)
             store(work, target + terms[0] * sheet, broadcast(0, 16))
-        for pair in range(len(matrix)):
-            a = b = c = d = broadcast(0, 64)
-            for step in range(matrix.shape[1]):
-                rows, at = load(matrix, 64 * (pair * matrix.shape[1] + step), 64), 16 * step
-                a = fma(rows, _times_four(load(work, at, 16)), a)
-                b = fma(rows, _times_four(load(work, at + patch, 16)), b)
-                c = fma(rows, _times_four(load(work, at + 2 * patch, 16)), c)
-                d = fma(rows, _times_four(load(work, at + 3 * patch, 16)), d)
-            _keep(kspace, 2 * pair, group, a)
-            _keep(kspace, 2 * pair, group + 1, b)
-            _keep(kspace, 2 * pair, group + 2, c)
-            _keep(kspace, 2 * pair, group + 3, d)
+        _patches_to_coils(work, patch, matrix, sums)
+        for coil in range(len(kspace)):
+            for sample in range(group, min(group + 4, len(corners))):
+                at = sums + TILE * (4 * coil + sample - group)
+                kspace[coil, sample] = _sample(load(work, at, TILE))
 
 
 @inlined
@@ -156,7 +213,7 @@ def _row_taps(ones: np.ndarray, at: int, line: int, taps: Any) -> Any:
 
 @inlined
 def _within(ones: np.ndarray, start: int, end: int) -> Any:
-    return load_first(ones, 0, end - start, 16) - load_first(ones, 0, -start, 16)
+    return load_first(ones, 0, end - start, NATIVE) - load_first(ones, 0, -start, NATIVE)
 
 
 @inner
@@ -176,12 +233,13 @@ def _scatter(
     line, sheet = 2 * terms[2], 2 * terms[2] * terms[1]
     # Zeros stand before and after each patch and each sheet: the filters read them as padding.
     margin = (3 * sheet // 16 + 2) * 16
-    patch = 64 * len(matrix) + margin
+    patch = TILE * len(matrix) + margin
     sheet_pitch, lines_pitch = ((sheet + 3 * line) // 16 + 2) * 16, (n_rows * line // 16 + 1) * 16
     sheets = margin + 4 * patch + sheet_pitch
     lines = sheets + n_slabs * sheet_pitch
-    work = scratch(lines + n_slabs * lines_pitch + 32)
-    values, ones = np.zeros((len(kspace), 4), np.complex64), np.ones(16, np.float32)
+    values = lines + n_slabs * lines_pitch + 32
+    work, ones = scratch(values + 4 * TILE * len(kspace)), np.ones(16, np.float32)
+    signs = load(_SIGNS, 0, NATIVE)
     first, end = claim_slabs(spectra, spectrum, layout, corners, n_slabs, owner, n_owners)
     for group in range(0, len(corners), 4):
         samples = range(group, min(group + 4, len(corners)))
@@ -193,26 +251,13 @@ def _scatter(
                     low, high = min(low, index), max(high, index)
                 slab = following(slab, layout.n_slabs)
             for coil in range(len(kspace)):
-                values[coil, sample - group] = kspace[coil, sample]
+                value, at = kspace[coil, sample], values + TILE * (4 * coil + sample - group)
+                store(work, at, join(broadcast(value.real, NATIVE), signs * value.imag))
         if high < 0:
             continue
-        for step in range(
-            max(low - 3, 0) * sheet // 64, min((high + 1) * sheet // 64 + 1, len(matrix))
-        ):
-            a = b = c = d = broadcast(0, 64)
-            for coil in range(len(kspace)):
-                at = 128 * (step * len(kspace) + coil)
-                rows = load(matrix, at, 64)
-                a, b = fma(rows, values[coil, 0].real, a), fma(rows, values[coil, 1].real, b)
-                c, d = fma(rows, values[coil, 2].real, c), fma(rows, values[coil, 3].real, d)
-                rows = load(matrix, at + 64, 64)
-                a, b = fma(rows, values[coil, 0].imag, a), fma(rows, values[coil, 1].imag, b)
-                c, d = fma(rows, values[coil, 2].imag, c), fma(rows, values[coil, 3].imag, d)
-            at = margin + 64 * step
-            store(work, at, a)
-            store(work, at + patch, b)
-            store(work, at + 2 * patch, c)
-            store(work, at + 3 * patch, d)
+        stop = min((high + 1) * sheet // TILE + 1, len(matrix))
+        for piece in range(max(low - 3, 0) * sheet // TILE, stop):
+            _coils_to_patches(work, values, matrix, piece, margin + TILE * piece, patch)
         for sample in samples:
             taps = _taps(weights, sample, 0)
             for index in range(low, high + 1):
@@ -225,8 +270,8 @@ def _scatter(
                 for index in range(low, high + 1):
                     source, target = sheets + index * sheet_pitch, lines + index * pitch
                     _filter_run(work, source, target, n_rows * line, -line, taps)
-            # Whole cache lines of the spectrum are updated, wherever the row starts within one.
-            for along in range(-2 * (corners[sample, 2] & 7), line + 6, 16):
+            # Whole vectors of the spectrum are updated, wherever the row starts within one.
+            for along in range(-2 * (corners[sample, 2] % (NATIVE // 2)), line + 6, NATIVE):
                 masked = _row_taps(ones, along, line, _taps(weights, sample, 2))
                 slab = np.int64(corners[sample, 0])
                 for index in range(n_slabs):
@@ -236,7 +281,7 @@ def _scatter(
                         for _ in range(n_rows):
                             at = start + row * layout.row_pitch
                             added = _filter(work, source, -2, masked)
-                            store(spectra, at, load(spectra, at, 16) + added)
+                            store(spectra, at, load(spectra, at, NATIVE) + added)
                             row, source = following(row, layout.n_rows), source + line
                     slab = following(slab, layout.n_slabs)
 

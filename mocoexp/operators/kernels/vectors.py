@@ -5,10 +5,12 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic, models, register_model
 
 FLOAT, INDEX = ir.FloatType(), ir.IntType(32)
+# The floats in a register. On ARM, which has twice as many registers, two count as one.
+NATIVE = 16 if "+avx512f" in codegen.get_host_cpu_features() else 8
 kernel_only: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic(prefer_literal=True)
 
 

@@ -43,7 +43,7 @@ class ScaledMaps:
         self.n_coils, self.matrix, self.device = maps.n_coils, matrix, maps.device
         self._maps = maps
         self._scale = maps.normaliser(matrix).mul_(scale)
-        fits = 8 * maps.n_coils * self._scale.numel() <= DENSE_MAPS_BYTES
+        fits = maps_are_kept(maps.n_coils, self._scale.numel())
         self._all = self._compute(slice(None)) if fits else None
 
     def __iter__(self) -> Iterator[tuple[slice, Tensor]]:
@@ -63,6 +63,10 @@ class ScaledMaps:
             values = values.clone(memory_format=torch.contiguous_format)
         torch.view_as_real(values).mul_(self._scale[..., None])
         return values
+
+
+def maps_are_kept(n_coils: int, n_voxels: int) -> bool:
+    return 8 * n_coils * n_voxels <= DENSE_MAPS_BYTES
 
 
 def require_finite(trajectory: Tensor) -> None:

@@ -9,10 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from mocoexp.operators.sense.backend import maps_are_kept
 from mocoexp.operators.sense.oversampling import N_TAPS, OversampledGrid
 from mocoexp.operators.sense.toeplitz import SPREAD_OVERSAMPLING
 
 _GRID_POINT = 2.5
+_MAP_VOXEL = 5.0  # to compute a coil's map again, when all are too large to keep
 _COIL_SAMPLE = {2: 8.0, 3: 20.0}
 _TOEPLITZ_POINT = {2: 3.5, 3: 1.75}  # in 3D more of the doubled grid's lines are skipped
 _EXPECTED_USES = 20  # of a normal operator, over which its set-up is shared
@@ -20,7 +22,9 @@ _EXPECTED_USES = 20  # of a normal operator, over which its set-up is shared
 
 def per_coil_cost(grid: OversampledGrid, n_coils: int, n_samples: int) -> float:
     sampling = n_samples * _COIL_SAMPLE[len(grid.shape)]
-    return n_coils * (_GRID_POINT * math.prod(grid.shape) + sampling)
+    n_voxels = math.prod(grid.matrix)
+    maps = 0 if maps_are_kept(n_coils, n_voxels) else _MAP_VOXEL * n_voxels
+    return n_coils * (_GRID_POINT * math.prod(grid.shape) + sampling + maps)
 
 
 def one_fft_cost(

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 from functools import lru_cache
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from mocoexp.operators.grids import apply_along, positions
+from mocoexp.operators.kernels import jacobian
+from mocoexp.operators.kernels.tensors import as_array, in_cpu_memory
 from mocoexp.operators.warping.plain import sample_linear, voxel_indices
 from mocoexp.operators.warping.warp import warp
 
@@ -48,6 +53,29 @@ def invert_fields(fields: Tensor, iterations: int = 30, points: Tensor | None = 
 
 def jacobian_determinant(fields: Tensor) -> Tensor:
     """(B, *grid): det(I + grad u), the volume in the template of a unit volume in the frame."""
+    if in_cpu_memory(fields) and min(fields.shape[2:]) > 1:
+        return _Determinant.apply(fields)
+    return jacobian_determinant_torch(fields)
+
+
+class _Determinant(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, fields: Tensor) -> Tensor:
+        context.save_for_backward(fields)
+        flat = jacobian.determinants(as_array(fields.flatten(2)), np.array(fields.shape[2:]))
+        return torch.from_numpy(flat.reshape(len(fields), *fields.shape[2:]))
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
+        (fields,) = context.saved_tensors
+        arguments = as_array(fields.flatten(2)), np.array(fields.shape[2:])
+        flat = jacobian.differentiate(*arguments, as_array(gradient.flatten(1)))
+        return torch.from_numpy(flat).view(fields.shape)
+
+
+def jacobian_determinant_torch(fields: Tensor) -> Tensor:
+    """`jacobian_determinant` in plain torch, for any device."""
     grid = fields.shape[2:]
     columns = []
     for axis, n in enumerate(grid):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable, Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mocoexp.errors import InputError
+from mocoexp.models.drawn_frames import DrawnFrames
 from mocoexp.pipeline.run.process.heap import memory_reused
 
 if TYPE_CHECKING:
@@ -66,8 +68,18 @@ def export(
         folder = source if source.is_dir() else source.parent
         if source.is_file() and source.name != "result.h5":
             folder /= f"{source.stem}_export"
-    paths = [Path(folder) / FORMATS[name] for name in names]
+    with closing(DrawnFrames(Path(folder))) as drawn:
+        result.drawn = drawn
+        return write_exports(result, names, source, Path(folder))
+
+
+def write_exports(result: Result, formats: list[str], source: Path, folder: Path) -> list[Path]:
+    """`export` of a result that was opened from `source`."""
+    names = check_formats(formats)
+    paths = [folder / FORMATS[name] for name in names]
     for name, path in zip(names, paths, strict=True):
+        if result.drawn and name == names[-1]:
+            result.drawn.is_growing = False
         _check_target(path, source)
         try:
             with memory_reused():

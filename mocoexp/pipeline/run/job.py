@@ -7,10 +7,12 @@ import json
 import logging
 import shutil
 from collections.abc import Callable, Sequence
+from contextlib import closing
 
 from mocoexp.analysis.findings import check_settings
 from mocoexp.analysis.store import Findings
 from mocoexp.errors import InputError
+from mocoexp.models.drawn_frames import DrawnFrames
 from mocoexp.models.result import Result
 from mocoexp.pipeline.cache.code_digest import code_digest
 from mocoexp.pipeline.config.building import build
@@ -20,7 +22,7 @@ from mocoexp.pipeline.memory.check import check_memory
 from mocoexp.pipeline.parallel.processes import Processes
 from mocoexp.pipeline.run import follower
 from mocoexp.pipeline.run.dataset import Dataset, read_truth
-from mocoexp.pipeline.run.export import FORMATS, check_formats, export
+from mocoexp.pipeline.run.export import FORMATS, check_formats, write_exports
 from mocoexp.pipeline.run.fitting import (
     WARNINGS,
     follow,
@@ -69,6 +71,7 @@ class Job:
         if not isinstance(self.tracker, Tracker):
             raise InputError("tracker._target_ must be a subclass of mocoexp.Tracker.")
         self.work = Work(settings, dataset, folder, self.steps, self.processes)
+        self.drawn = DrawnFrames(folder.path)
 
     def run(self) -> dict[str, float]:
         with self.processes:
@@ -77,7 +80,7 @@ class Job:
                 return {}
             with self.folder.locked():
                 self.folder.admit(self.settings, self.overrides, self.dataset.input_hash)
-                with log_to_file(self.folder.path / "run.log"):
+                with log_to_file(self.folder.path / "run.log"), closing(self.drawn):
                     return self._lead()
 
     def _lead(self) -> dict[str, float]:
@@ -95,7 +98,7 @@ class Job:
         else:
             log.info("The run in %s is already finished, and is reused", path)
             metrics = self._tracked(self._replay)
-        for written in export(path, formats):
+        for written in write_exports(self._result(), formats, path, path) if formats else ():
             log.info("Exported %s", written)
         shown = (f"{name} {metrics[name]:.4g}" for name in HEADLINE if name in metrics)
         log.info("Finished: %s\nResults are in %s", ", ".join(shown), path)
@@ -197,9 +200,14 @@ class Job:
             Result(read_output(self.work.entries[last.name].folder, "movie"), data.geometry).save(
                 path
             )
-            journal.add_result(Result.open(path))
+            journal.add_result(self._result())
             self.work.keep_stages()
             return self._conclude(data, journal, costs)
+
+    def _result(self) -> Result:
+        result = Result.open(self.folder.path / "result.h5")
+        result.drawn = self.drawn
+        return result
 
     def _open_data(self, journal: Journal) -> Acquisition:
         data = self.work.prepared()
@@ -215,7 +223,9 @@ class Job:
         self, data: Acquisition, journal: Journal, costs: Callable[[], dict[str, float]]
     ) -> dict[str, float]:
         """Score result.h5, and record the run as finished."""
-        folder, result = self.folder, Result.open(self.folder.path / "result.h5")
+        folder, result = self.folder, self._result()
+        # Scoring passes through the frames once, so only an export would want them again.
+        self.drawn.is_growing &= bool(self.settings["export"])
         truth, device = read_truth(self.work.entries["prepare"].folder), self.processes.device
         with memory_reused():
             metrics, findings = score(result, data, truth, self.settings, folder.path, device)

@@ -49,6 +49,7 @@ def score(
         data=data.to(torch.device("cpu")),
         half_fits=half_fits(settings, folder),
         folder=folder / MEASUREMENTS,
+        drawn=result.drawn,
         **settings["analysis"],
     )
     findings.pictures |= data.pictures

@@ -15,8 +15,7 @@ from mocoexp.models.motion.mslr_fields import MslrFields
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.sizes import Sizes, image_bytes
 from mocoexp.stages.base import Stage
-
-MAX_BATCH_VOXELS = 2**22
+from mocoexp.stages.common.motion_settings import MAX_BATCH_VOXELS
 
 
 class FieldFit(Stage):

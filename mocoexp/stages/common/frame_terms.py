@@ -16,8 +16,8 @@ from mocoexp.operators.solvers import largest_eigenvalue
 from mocoexp.operators.warping.warp import warp
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.stages.common.data_term import DataTerm, NormalEquations, weighted_energy
+from mocoexp.stages.common.motion_settings import MAX_BATCH_VOXELS
 
-MAX_BATCH_VOXELS = 2**22
 LANCZOS_STEPS = 12
 
 

@@ -74,7 +74,9 @@ class TemplateProblem:
 def stressed_phase(images: Tensor, dephasing: Tensor, weight: float) -> Tensor:
     """Complex images times `dephasing`, with their imaginary part times `weight`."""
     parts = torch.view_as_real(images * dephasing)
-    return torch.view_as_complex(parts * (1 + (weight - 1) * torch.arange(2, device=parts.device)))
+    # Torch multiplies by a whole row far faster than by two numbers that it must repeat.
+    is_imaginary = torch.arange(2 * images.shape[-1], device=parts.device).view(-1, 2) % 2
+    return torch.view_as_complex(parts * (1 + (weight - 1) * is_imaginary))
 
 
 def mean_response(view: Acquisition, weigh: Callable[[Tensor], Tensor], order: int) -> Tensor:
