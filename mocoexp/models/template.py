@@ -81,7 +81,7 @@ class Template(ImageModel, Fitted, kind="template"):
         """(*matrix), complex and of length 1: the phase of the template, without its detail."""
         length = PHASE_SHARE * max(self.matrix)
         angle = smooth(torch.view_as_complex(self.image), len(self.matrix), length).angle()
-        return torch.polar(torch.ones_like(angle), angle)
+        return torch.polar(angle.new_ones(()), angle)
 
     def drop_new_modes(self) -> None:
         """Remove the whole-grid modes that have no time course yet."""

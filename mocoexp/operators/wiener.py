@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -14,19 +14,21 @@ from mocoexp.operators.grids import crop_or_pad
 SMOOTHING = {2: 5.0, 3: 1.5}
 
 
-def filter_halves(halves: Tensor, matrix: Sequence[int]) -> Tensor:
-    """The sum of real (2, *grid) images, less what they do not agree on.
+def filter_halves(halves: Iterable[Tensor], matrix: Sequence[int]) -> Tensor:
+    """The sum of two real (*grid) images, less what they do not agree on.
 
     Around each point of k-space, their cross-spectrum is the power of what they share, and the gain
     is that over the power of their sum. All beyond the k-space that `matrix` holds is removed.
     """
-    grid, n_axes = halves.shape[1:], len(matrix)
-    axes, length = tuple(range(-n_axes, 0)), SMOOTHING[n_axes]
-    first, second = crop_or_pad(torch.fft.fftshift(torch.fft.fftn(halves, dim=axes), axes), matrix)
-    total = first + second
-    shared, power = (
-        smooth(smooth(product.real, n_axes, length), n_axes, length)
-        for product in (4 * first * second.conj(), total * total.conj())
-    )
-    kept = total * (shared / power.clamp(min=1e-30)).clamp(0, 1)
-    return torch.fft.ifftn(torch.fft.ifftshift(crop_or_pad(kept, grid))).real
+    first, second = halves
+    length, n_axes = SMOOTHING[len(matrix)], len(matrix)
+
+    def local_power(spectrum: Tensor) -> Tensor:
+        power = crop_or_pad(torch.fft.fftshift(spectrum.abs().square_()), matrix)
+        return smooth(smooth(power, n_axes, length), n_axes, length)
+
+    # What they share is the power of their sum less that of their difference.
+    gain = local_power(torch.fft.fftn(first - second))
+    total = torch.fft.fftn(first + second)
+    gain.div_(local_power(total).clamp_(min=1e-30)).neg_().add_(1).clamp_(min=0)
+    return torch.fft.ifftn(total.mul_(torch.fft.ifftshift(crop_or_pad(gain, first.shape)))).real

@@ -51,6 +51,7 @@ class RefineTemplateStage(Stage):
     is_finishing = True
     factor: Tensor
     halves: Tensor
+    response: Tensor | None
 
     @checked
     def __init__(
@@ -93,6 +94,7 @@ class RefineTemplateStage(Stage):
             self.batch_size = max(1, min(n_steps // (2 * USUAL_BATCHES), fitting))
         self.chooses &= self.n_items >= 4
         self.register_buffer("halves", torch.zeros(2, *movie.matrix, 2), persistent=False)
+        self.register_buffer("response", None, persistent=False)
 
     def footprint(self, sizes: Sizes) -> float:
         view = sizes.view(USUAL_LAST_GRIDS.resolution_for(sizes.matrix))
@@ -128,13 +130,13 @@ class RefineTemplateStage(Stage):
         residual = math.sqrt(means["data"])
         super().end_epoch({"data": residual})
         self.sum_over_processes([self.halves])
-        first, second = torch.view_as_complex(self.halves)
-        problem, weight = self._problem(first + second), residual * self.weigh.noise_gain
+        problem, weight = self._problem(), residual * self.weigh.noise_gain
         if self.chooses and self.current_epoch == 0:
-            self.factor.mul_(self._best_factor(problem, first - second, weight * self.strength))
+            noise = torch.view_as_complex(self.halves[1])
+            self.factor.mul_(self._best_factor(problem, noise, weight * self.strength))
             log.info("Held-out readouts choose the image weight %.2g.", self._weight)
-        problem.response.mul_(self.damping)
-        change = self._solve(problem, weight * float(self.factor))
+        problem.gain.mul_(math.sqrt(self.damping))
+        change = self._solve(problem, weight * float(self.factor)).mul_(problem.gain.sgn())
         self.movie.images.image.add_(torch.view_as_real(change))
         self.halves.zero_()
         self.log("weight", self._weight)
@@ -143,15 +145,21 @@ class RefineTemplateStage(Stage):
     def _weight(self) -> float:
         return self.regulariser.weight * float(self.factor)
 
-    def _problem(self, gradient: Tensor) -> TemplateProblem:
+    def _problem(self) -> TemplateProblem:
+        """Without the template's slow phase. The halves become their sum and their difference."""
         movie, template = self.movie, self.movie.images
+        if self.response is None:
+            self.response = mean_response(self.view, self.weigh, movie.order)
         times = torch.arange(movie.n_frames, device=self.device)[None] + 0.5
-        gain = self.view.coil_power().sqrt().expand(movie.matrix)
+        gain = template.slow_phase()
+        image = template.mean_at(times)[0] * gain.conj()
+        first, second = torch.view_as_complex(self.halves).mul_(gain.conj())
+        first.add_(second)
+        second.mul_(-2).add_(first)
+        gain.mul_(self.view.coil_power().sqrt_())
         if movie.shading is not None:
-            gain = gain * resize_linear(movie.shading(times[0, :1])[0].abs(), movie.matrix)
-        response = mean_response(self.view, self.weigh, movie.order)
-        image, dephasing = template.mean_at(times)[0], template.slow_phase().conj_physical()
-        parts = image, gradient, response, gain, dephasing
+            gain.mul_(resize_linear(movie.shading(times[0, :1])[0].abs(), movie.matrix))
+        parts = image, first, self.response, gain
         return TemplateProblem(*parts, self.phase_weight, self.regulariser)
 
     def _solve(self, problem: TemplateProblem, weight: float) -> Tensor:

@@ -111,12 +111,14 @@ class ResidualModesStage(Stage):
         phase = template.slow_phase()
         gain = math.prod(matrix) / math.prod(self.view.matrix)
         gain /= self.data.on_matrix(matrix).coil_power()
-        for mode, other in zip(self.corrected.modes, self.sums, strict=True):
-            halves = torch.view_as_complex(torch.stack([mode, other])).mul_(gain * phase.conj())
-            change = torch.complex(*(filter_halves(x, output) for x in (halves.real, halves.imag)))
-            # A cubic warp has blurred the residual once, and will blur the mode again.
-            change = spline_filter(change, n_axes, -2) if self.movie.order == 3 else change
-            mode.copy_(torch.view_as_real(change * phase))
+        for halves in zip(self.corrected.modes, self.sums, strict=True):
+            mode, other = (torch.view_as_complex(x).mul_(phase.conj()).mul_(gain) for x in halves)
+            mode.real.copy_(filter_halves((mode.real, other.real), output))
+            mode.imag.copy_(filter_halves((mode.imag, other.imag), output))
+            if self.movie.order == 3:
+                # A cubic warp has blurred the residual once, and will blur the mode again.
+                mode.copy_(spline_filter(mode, n_axes, -2))
+            mode.mul_(phase)
         self.log("size", self._sizes().norm())
 
     def outputs(self) -> dict[str, Storable]:

@@ -9,9 +9,10 @@ import torch
 import mocoexp
 from mocoexp.models.corrected import CorrectedImages
 from mocoexp.models.regularisers.norms import Tikhonov
+from mocoexp.models.regularisers.smoothness import TotalVariation
 from mocoexp.pipeline.config.composing import Composer, resolve
 from mocoexp.pipeline.run.plan import plan_steps
-from mocoexp.stages.common.template_step import TemplateProblem, heldout_losses
+from mocoexp.stages.common.template_step import TemplateProblem, heldout_losses, stressed_phase
 
 JOINT = ("method=moco_joint", "dataset.matrix=[48,40]", "dataset.duration_s=12", "effort=0.4")
 NO_MODES = "stage.residual_modes.enabled=false"
@@ -20,11 +21,21 @@ NO_MODES = "stage.residual_modes.enabled=false"
 def denoising(noisy):
     """With a curvature of 1 and Tikhonov's weight w, the answer is noisy / (1 + w)."""
     ones = torch.ones(noisy.shape)
-    return TemplateProblem(0 * noisy, -noisy, ones, ones, ones + 0j, 1.0, Tikhonov(1))
+    return TemplateProblem(0 * noisy, -noisy, ones, ones + 0j, 1.0, Tikhonov(1))
 
 
 def solve(problem, weight):
     return problem.solve(weight, lambda x: torch.optim.SGD(x, 1 / (1 + weight)), 1)
+
+
+def test_the_solvers_gradient_is_that_of_the_stated_cost():
+    torch.manual_seed(0)
+    image, gradient, gain, change = torch.randn(4, 6, 5, 7, dtype=torch.complex64)
+    problem = TemplateProblem(image, gradient, torch.rand(6, 5, 7), gain, 3.0, TotalVariation(0.2))
+    found = problem._gradient_at(change, 0.5)
+    stressed = stressed_phase((image + change.requires_grad_())[None], torch.ones(()), 3.0)
+    cost = problem.data_change(change, gradient) + 105 * problem.regulariser(stressed, 3)
+    torch.testing.assert_close(found, *torch.autograd.grad(cost, change))
 
 
 def test_held_out_data_prefer_wieners_weight():

@@ -23,29 +23,26 @@ SHUFFLED_SHARE = 0.5
 class TemplateProblem:
     """Minimise Re⟨gradient, Δ⟩ + ⟨Δ, curvature(Δ)⟩ / 2 + weight × voxels × regulariser(image + Δ).
 
-    image, gradient, dephasing: complex (*matrix). response: the convolution's real spectrum.
-    gain: (*matrix), real; it multiplies Δ on both sides of the convolution.
-    dephasing, phase_weight: as in `stressed_phase`.
+    image, gradient, gain: complex (*matrix). response: the convolution's real spectrum.
+    Δ is multiplied by the gain before the convolution, and by its conjugate after.
+    phase_weight: as in `stressed_phase`, for an image whose slow phase has been taken out.
     """
 
     image: Tensor
     gradient: Tensor
     response: Tensor
     gain: Tensor
-    dephasing: Tensor
     phase_weight: float
     regulariser: Regulariser
 
     def curvature(self, change: Tensor) -> Tensor:
-        return torch.fft.ifftn(torch.fft.fftn(change * self.gain).mul_(self.response)).mul_(
-            self.gain
-        )
+        blurred = torch.fft.ifftn(torch.fft.fftn(change * self.gain).mul_(self.response))
+        return blurred.mul_(self.gain.conj())
 
     def data_change(self, change: Tensor, gradient: Tensor) -> Tensor:
         """By how much Δ changes half the energy of data that have this gradient."""
         return torch.vdot(change.flatten(), (gradient + self.curvature(change) / 2).flatten()).real
 
-    @torch.enable_grad()
     def solve(
         self, weight: float, make_optimiser: Callable[..., torch.optim.Optimizer], n_steps: int
     ) -> Tensor:
@@ -56,16 +53,27 @@ class TemplateProblem:
         first_rate = group["lr"]
         for step in range(n_steps):
             group["lr"] = first_rate * (1 - step / n_steps)
-            parts.grad = torch.view_as_real(self.curvature(change).add_(self.gradient))
-            image = torch.view_as_complex(parts) + self.image
-            image = stressed_phase(image[None], self.dephasing, self.phase_weight)
-            (self.regulariser(image, change.ndim) * (weight * change.numel())).backward()
+            parts.grad = torch.view_as_real(self._gradient_at(change, weight))
             optimiser.step()
+            parts.grad = None
         return change
+
+    def _gradient_at(self, change: Tensor, weight: float) -> Tensor:
+        """Autograd sees the regulariser alone, since each array that it keeps is a whole volume."""
+        stress = _stress(change, self.phase_weight)
+        image = change + self.image
+        torch.view_as_real(image).mul_(stress)
+        with torch.enable_grad():
+            penalty = self.regulariser(image.requires_grad_()[None], change.ndim)
+            (slope,) = torch.autograd.grad(penalty * (weight * change.numel()), image)
+        del image, penalty
+        gradient = self.curvature(change).add_(self.gradient)
+        torch.view_as_real(gradient).addcmul_(torch.view_as_real(slope.resolve_conj()), stress)
+        return gradient
 
     def middle(self, matrix: Sequence[int]) -> TemplateProblem:
         """The problem on the central voxels alone."""
-        names = ("image", "gradient", "gain", "dephasing")
+        names = ("image", "gradient", "gain")
         parts = {name: crop_or_pad(getattr(self, name), matrix) for name in names}
         response = torch.fft.ifftshift(resize_linear(torch.fft.fftshift(self.response), matrix))
         return replace(self, response=response, **parts)  # type: ignore[arg-type]
@@ -73,10 +81,13 @@ class TemplateProblem:
 
 def stressed_phase(images: Tensor, dephasing: Tensor, weight: float) -> Tensor:
     """Complex images times `dephasing`, with their imaginary part times `weight`."""
-    parts = torch.view_as_real(images * dephasing)
-    # Torch multiplies by a whole row far faster than by two numbers that it must repeat.
-    is_imaginary = torch.arange(2 * images.shape[-1], device=parts.device).view(-1, 2) % 2
-    return torch.view_as_complex(parts * (1 + (weight - 1) * is_imaginary))
+    return torch.view_as_complex(torch.view_as_real(images * dephasing) * _stress(images, weight))
+
+
+def _stress(images: Tensor, weight: float) -> Tensor:
+    """(1, weight) for each voxel of a row, by which torch multiplies faster than by one pair."""
+    is_imaginary = torch.arange(2 * images.shape[-1], device=images.device).view(-1, 2) % 2
+    return 1 + (weight - 1) * is_imaginary
 
 
 def mean_response(view: Acquisition, weigh: Callable[[Tensor], Tensor], order: int) -> Tensor:
