@@ -1,6 +1,6 @@
 """Time and peak memory of whole runs, for some frames and for ten times as many.
 
-    python benchmarks/frame_scaling.py [--frames 20 --method moco_mslr --effort 0.2]
+    python benchmarks/frame_scaling.py [--frames 100 --method moco_mslr --effort 0.2]
 
 Each frame has the same readouts, so the longer scan has ten times the data. Each run has a process
 of its own, and its time leaves the imports out.
@@ -18,7 +18,7 @@ from synthetic import write_dataset
 
 import mocoexp
 
-SCAN = {"matrix": [48, 40, 48], "coils": 6, "readouts_per_frame": 32, "samples": 48}
+SCAN = {"matrix": [64, 48, 56], "coils": 6, "readouts_per_frame": 48, "samples": 64}
 
 
 def measure(n_frames: int, overrides: list[str]) -> tuple[float, float]:
@@ -34,7 +34,7 @@ def measure(n_frames: int, overrides: list[str]) -> tuple[float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frames", type=int, default=20)
+    parser.add_argument("--frames", type=int, default=100)
     parser.add_argument("--method", default="moco_mslr")
     parser.add_argument("--effort", type=float, default=0.2)
     options = parser.parse_args()

@@ -132,6 +132,7 @@ def run_method(method: str, overrides: list[str], folder: Path) -> None:
     def draw(result: mocoexp.Result, *_: object) -> None:
         with closing(Usage()) as usage:
             start = clock()
+            result.drawn = None
             result[0], result.displacement(0)
             report("a result frame", usage, f"{clock() - start:.1f} s")
         raise Drawn

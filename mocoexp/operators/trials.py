@@ -18,6 +18,7 @@ from mocoexp.operators.modules import DifferenceOp, SenseOp, WarpOp, WaveletOp
 from mocoexp.operators.sense.libraries import cupy_works
 from mocoexp.operators.variation import total_variation
 from mocoexp.operators.warping.fields import jacobian_determinant
+from mocoexp.operators.warping.splines import sharpen
 
 MATRICES = ((24, 20), (16, 13, 20))
 ROUNDING, INTERPOLATION = 1e-3, 0.015  # the errors allowed to single precision and to a NUFFT
@@ -45,6 +46,7 @@ def trials(device: torch.device) -> Iterator[Trial]:
     for name, make in {
         "linear warp": partial(_warp, 1),
         "cubic warp": partial(_warp, 3),
+        "spline sharpening": lambda m: _alike(lambda x: sharpen(x.detach(), len(m)), _noise(*m)),
         "shading and dimming": _gains,
         "Jacobian determinant": _jacobian,
         "blocks": _blocks,

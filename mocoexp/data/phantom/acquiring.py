@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -99,19 +100,28 @@ class Scanner:
         kspace = np.empty((n_coils, n_readouts, n_samples), np.complex64)
         images = np.empty((n_frames, *matrix), np.float32)
         mean = torch.zeros(fine)
-        for start in range(0, n_readouts, readouts_per_step):
-            stop = min(start + readouts_per_step, n_readouts)
-            image = image_at(points, (start + stop) / 2 * self.tr_s)
+
+        def sample(start: int, stop: int, coil_images: Tensor) -> None:
             nufft.locate(trajectory[start:stop].reshape(-1, n_axes))
-            samples = nufft.forward((maps * image).reshape(n_coils, *fine).numpy())
+            samples = nufft.forward(coil_images.reshape(n_coils, *fine).numpy())
             kspace[:, start:stop] = samples.reshape(n_coils, -1, n_samples)
-            for frame in range(start // per_frame, min(math.ceil(stop / per_frame), n_frames)):
-                frame_stop = (frame + 1) * per_frame
-                overlap = min(stop, frame_stop) - max(start, frame * per_frame)
-                mean.add_(image.reshape(fine), alpha=overlap / per_frame)
-                if stop >= frame_stop:
-                    images[frame] = resize_fourier(mean, matrix, reach).abs().numpy()
-                    mean.zero_()
+
+        # Sampling one instant takes about as long as drawing the next, so they go side by side.
+        with ThreadPoolExecutor(1) as sampler:
+            sampling = sampler.submit(lambda: None)
+            for start in range(0, n_readouts, readouts_per_step):
+                stop = min(start + readouts_per_step, n_readouts)
+                image = image_at(points, (start + stop) / 2 * self.tr_s)
+                sampling.result()
+                sampling = sampler.submit(sample, start, stop, maps * image)
+                for frame in range(start // per_frame, min(math.ceil(stop / per_frame), n_frames)):
+                    frame_stop = (frame + 1) * per_frame
+                    overlap = min(stop, frame_stop) - max(start, frame * per_frame)
+                    mean.add_(image.reshape(fine), alpha=overlap / per_frame)
+                    if stop >= frame_stop:
+                        images[frame] = resize_fourier(mean, matrix, reach).abs().numpy()
+                        mean.zero_()
+            sampling.result()
         if flaws.arms:
             kspace += flaws.arm_signal(at_arms.numpy(), trajectory, math.prod(matrix))
         return kspace, images

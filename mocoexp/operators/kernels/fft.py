@@ -11,6 +11,7 @@ import numpy as np
 from mocoexp.operators.kernels.compiling import inlined, inner
 from mocoexp.operators.kernels.simd import (
     fma,
+    join,
     load,
     pack,
     part,
@@ -18,7 +19,10 @@ from mocoexp.operators.kernels.simd import (
     swap_pairs,
     zip_pairs,
 )
+from mocoexp.operators.kernels.vectors import NATIVE
 
+# The passes take a vector in parts that fit a register each, or they would run out of registers.
+PARTS = 16 // NATIVE
 _SIN_THIRD = np.sin(2 * np.pi / 3)
 _COS_FIFTH, _COS_TWO_FIFTHS = np.cos(2 * np.pi / 5), np.cos(4 * np.pi / 5)
 _SIN_FIFTH, _SIN_TWO_FIFTHS = np.sin(2 * np.pi / 5), np.sin(4 * np.pi / 5)
@@ -35,9 +39,19 @@ def conjugator() -> Any:
 
 
 @inlined
+def _conjugator() -> Any:
+    return part(conjugator(), 0, NATIVE)
+
+
+@inlined
+def _read(tile: np.ndarray, offset: int) -> Any:
+    return load(tile, offset, NATIVE)
+
+
+@inlined
 def _root(roots: np.ndarray, index: int) -> Any:
     root = roots[np.uint64(index)]
-    return root.real, conjugator() * -root.imag
+    return root.real, _conjugator() * -root.imag
 
 
 @inlined
@@ -50,9 +64,10 @@ def _pass_of_2(tile: np.ndarray, source: int, target: int, run: int, roots: np.n
     gap, step = 8 * len(roots), 16 * run
     for group in range(len(roots) // (2 * run)):
         root = _root(roots, group * run)
-        for line in range(run):
-            i, o = source + group * step + 16 * line, target + 2 * group * step + 16 * line
-            a, b = load(tile, i, 16), load(tile, i + gap, 16)
+        for line in range(run * PARTS):
+            i = source + group * step + NATIVE * line
+            o = target + 2 * group * step + NATIVE * line
+            a, b = _read(tile, i), _read(tile, i + gap)
             store(tile, o, a + b)
             store(tile, o + step, _twiddle(a - b, root))
 
@@ -62,10 +77,11 @@ def _pass_of_3(tile: np.ndarray, source: int, target: int, run: int, roots: np.n
     gap, step = 16 * (len(roots) // 3), 16 * run
     for group in range(len(roots) // (3 * run)):
         first, second = _root(roots, group * run), _root(roots, 2 * group * run)
-        for line in range(run):
-            i, o = source + group * step + 16 * line, target + 3 * group * step + 16 * line
-            a, b, c = load(tile, i, 16), load(tile, i + gap, 16), load(tile, i + 2 * gap, 16)
-            even, odd = fma(b + c, -0.5, a), swap_pairs(b - c) * (conjugator() * _SIN_THIRD)
+        for line in range(run * PARTS):
+            i = source + group * step + NATIVE * line
+            o = target + 3 * group * step + NATIVE * line
+            a, b, c = _read(tile, i), _read(tile, i + gap), _read(tile, i + 2 * gap)
+            even, odd = fma(b + c, -0.5, a), swap_pairs(b - c) * (_conjugator() * _SIN_THIRD)
             store(tile, o, a + (b + c))
             store(tile, o + step, _twiddle(even + odd, first))
             store(tile, o + 2 * step, _twiddle(even - odd, second))
@@ -77,11 +93,12 @@ def _pass_of_4(tile: np.ndarray, source: int, target: int, run: int, roots: np.n
     for group in range(len(roots) // (4 * run)):
         angle = group * run
         first, second, third = _root(roots, angle), _root(roots, 2 * angle), _root(roots, 3 * angle)
-        for line in range(run):
-            i, o = source + group * step + 16 * line, target + 4 * group * step + 16 * line
-            a, b = load(tile, i, 16), load(tile, i + gap, 16)
-            c, d = load(tile, i + 2 * gap, 16), load(tile, i + 3 * gap, 16)
-            odd = swap_pairs(b - d) * conjugator()
+        for line in range(run * PARTS):
+            i = source + group * step + NATIVE * line
+            o = target + 4 * group * step + NATIVE * line
+            a, b = _read(tile, i), _read(tile, i + gap)
+            c, d = _read(tile, i + 2 * gap), _read(tile, i + 3 * gap)
+            odd = swap_pairs(b - d) * _conjugator()
             store(tile, o, (a + c) + (b + d))
             store(tile, o + step, _twiddle((a - c) + odd, first))
             store(tile, o + 2 * step, _twiddle((a + c) - (b + d), second))
@@ -91,14 +108,15 @@ def _pass_of_4(tile: np.ndarray, source: int, target: int, run: int, roots: np.n
 @inlined
 def _pass_of_5(tile: np.ndarray, source: int, target: int, run: int, roots: np.ndarray) -> None:
     gap, step = 16 * (len(roots) // 5), 16 * run
-    sine, other_sine = conjugator() * _SIN_FIFTH, conjugator() * _SIN_TWO_FIFTHS
+    sine, other_sine = _conjugator() * _SIN_FIFTH, _conjugator() * _SIN_TWO_FIFTHS
     for group in range(len(roots) // (5 * run)):
         first, second = _root(roots, group * run), _root(roots, 2 * group * run)
         third, fourth = _root(roots, 3 * group * run), _root(roots, 4 * group * run)
-        for line in range(run):
-            i, o = source + group * step + 16 * line, target + 5 * group * step + 16 * line
-            a, b, c = load(tile, i, 16), load(tile, i + gap, 16), load(tile, i + 2 * gap, 16)
-            d, e = load(tile, i + 3 * gap, 16), load(tile, i + 4 * gap, 16)
+        for line in range(run * PARTS):
+            i = source + group * step + NATIVE * line
+            o = target + 5 * group * step + NATIVE * line
+            a, b, c = _read(tile, i), _read(tile, i + gap), _read(tile, i + 2 * gap)
+            d, e = _read(tile, i + 3 * gap), _read(tile, i + 4 * gap)
             outer, middle = swap_pairs(b - e), swap_pairs(c - d)
             even_1 = fma(b + e, _COS_FIFTH, fma(c + d, _COS_TWO_FIFTHS, a))
             even_2 = fma(b + e, _COS_TWO_FIFTHS, fma(c + d, _COS_FIFTH, a))
@@ -146,6 +164,20 @@ def _zip(first: Any, second: Any) -> Any:
 
 
 @inlined
+def _transpose_quarter(
+    values: np.ndarray, source: int, pitch: int, target: int, target_pitch: int
+) -> None:
+    """Four vectors of four. Loading halves of rows spares all shuffles across a vector's middle."""
+    for half in range(2):
+        at, to = source + 4 * half, target + 2 * half * target_pitch
+        even = join(load(values, at, 4), load(values, at + 2 * pitch, 4))
+        odd = join(load(values, at + pitch, 4), load(values, at + 3 * pitch, 4))
+        both = zip_pairs(even, odd)
+        store(values, to, join(part(both, 0, 4), part(both, 8, 4)))
+        store(values, to + target_pitch, join(part(both, 4, 4), part(both, 12, 4)))
+
+
+@inlined
 def _zip_halves(rows: Any) -> Any:
     a, b, c, d, e, f, g, h = rows
     return _zip(a, e) + _zip(b, f) + _zip(c, g) + _zip(d, h)
@@ -154,6 +186,12 @@ def _zip_halves(rows: Any) -> Any:
 @inlined
 def transpose(values: np.ndarray, source: int, pitch: int, target: int, target_pitch: int) -> None:
     """Copy eight vectors of eight complex numbers, with rows and lanes exchanged."""
+    if NATIVE < 16:
+        for row in range(0, 8, 4):
+            for column in range(0, 8, 4):
+                start, end = source + row * pitch + 2 * column, target + column * target_pitch
+                _transpose_quarter(values, start, pitch, end + 2 * row, target_pitch)
+        return
     rows = (
         load(values, source, 16),
         load(values, source + pitch, 16),

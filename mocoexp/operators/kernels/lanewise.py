@@ -6,9 +6,10 @@ from llvmlite import ir
 from numba import types
 
 from mocoexp.operators.kernels.compiling import bare
-from mocoexp.operators.kernels.simd import lane, load, load_first, store, store_first
+from mocoexp.operators.kernels.simd import lane, load, load_first, part, store, store_first
 from mocoexp.operators.kernels.vectors import (
     INDEX,
+    NATIVE,
     Vector,
     call_llvm,
     kernel_only,
@@ -106,8 +107,24 @@ def load_up_to(array: Any, offset: int, count: int) -> Any:
 
 @bare
 def store_up_to(array: Any, offset: int, count: int, vector: Any) -> None:
-    """Store no more than the first `count` of LANES floats."""
+    """Store no more than the first `count` of LANES floats; `count` is not negative."""
     if count >= LANES:
         store(array, offset, vector)
-    else:
+    elif NATIVE == LANES:
         store_first(array, offset, count, vector)
+    else:
+        # Without AVX-512, a masked store is far slower than a few plain ones.
+        eight = part(vector, 0, 8)
+        if count & 8:
+            store(array, offset, eight)
+            offset, eight = offset + 8, part(vector, 8, 8)
+        four = part(eight, 0, 4)
+        if count & 4:
+            store(array, offset, four)
+            offset, four = offset + 4, part(eight, 4, 4)
+        two = part(four, 0, 2)
+        if count & 2:
+            store(array, offset, two)
+            offset, two = offset + 2, part(four, 2, 2)
+        if count & 1:
+            store(array, offset, part(two, 0, 1))

@@ -14,16 +14,8 @@ from numba import prange
 
 from mocoexp.operators.kernels.compiling import inlined, inner, scratch, share, threaded
 from mocoexp.operators.kernels.fft import conjugator, fft, transpose
-from mocoexp.operators.kernels.simd import (
-    broadcast,
-    fma,
-    load,
-    load_first,
-    store,
-    store_first,
-    swap_pairs,
-    twice,
-)
+from mocoexp.operators.kernels.lanewise import load_up_to, store_up_to
+from mocoexp.operators.kernels.simd import broadcast, fma, load, store, swap_pairs, twice
 
 
 class Layout(NamedTuple):
@@ -86,8 +78,8 @@ def _planes_to_slabs(
             for y in range(height):
                 at, count = 2 * (y * width + x), 2 * (width - x)
                 product = _multiply(
-                    load_first(images, image + at, count, 16),
-                    load_first(factors, factor + at, count, 16),
+                    load_up_to(images, image + at, count),
+                    load_up_to(factors, factor + at, count),
                 )
                 store(work, 16 * _slot(y, height, layout.n_columns), product)
             _clear_padding(work, height, layout.n_columns)
@@ -148,10 +140,10 @@ def _slabs_to_planes(
                 at, count = 2 * (y * width + x), 2 * (width - x)
                 product = _multiply(
                     load(work, done + 16 * _slot(y, height, layout.n_columns), 16),
-                    load_first(factors, factor + at, count, 16),
+                    load_up_to(factors, factor + at, count),
                 )
-                so_far = load_first(images, image + at, count, 16)
-                store_first(images, image + at, count, fma(product, conjugator(), so_far))
+                so_far = load_up_to(images, image + at, count)
+                store_up_to(images, image + at, count, fma(product, conjugator(), so_far))
 
 
 @inner

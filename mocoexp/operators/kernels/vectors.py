@@ -5,12 +5,16 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, codegen
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, register_model
 
 FLOAT, INDEX = ir.FloatType(), ir.IntType(32)
+# Those that numba compiles for, since a cached kernel must agree with NATIVE on every machine.
+_FEATURES = vars(config)["CPU_FEATURES"]
+if _FEATURES is None:
+    _FEATURES = codegen.get_host_cpu_features()
 # The floats in a register. On ARM, which has twice as many registers, two count as one.
-NATIVE = 16 if "+avx512f" in codegen.get_host_cpu_features() else 8
+NATIVE = 16 if "+avx512f" in _FEATURES else 8
 kernel_only: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic(prefer_literal=True)
 
 

@@ -8,6 +8,7 @@ import logging
 import shutil
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from functools import cached_property
 
 from mocoexp.analysis.findings import check_settings
 from mocoexp.analysis.store import Findings
@@ -98,7 +99,7 @@ class Job:
         else:
             log.info("The run in %s is already finished, and is reused", path)
             metrics = self._tracked(self._replay)
-        for written in write_exports(self._result(), formats, path, path) if formats else ():
+        for written in write_exports(self._result, formats, path, path) if formats else ():
             log.info("Exported %s", written)
         shown = (f"{name} {metrics[name]:.4g}" for name in HEADLINE if name in metrics)
         log.info("Finished: %s\nResults are in %s", ", ".join(shown), path)
@@ -200,11 +201,13 @@ class Job:
             Result(read_output(self.work.entries[last.name].folder, "movie"), data.geometry).save(
                 path
             )
-            journal.add_result(self._result())
+            journal.add_result(self._result)
             self.work.keep_stages()
             return self._conclude(data, journal, costs)
 
+    @cached_property
     def _result(self) -> Result:
+        """result.h5, read once it is written. A large one must not be held twice."""
         result = Result.open(self.folder.path / "result.h5")
         result.drawn = self.drawn
         return result
@@ -223,7 +226,7 @@ class Job:
         self, data: Acquisition, journal: Journal, costs: Callable[[], dict[str, float]]
     ) -> dict[str, float]:
         """Score result.h5, and record the run as finished."""
-        folder, result = self.folder, self._result()
+        folder, result = self.folder, self._result
         # Scoring passes through the frames once, so only an export would want them again.
         self.drawn.is_growing &= bool(self.settings["export"])
         truth, device = read_truth(self.work.entries["prepare"].folder), self.processes.device

@@ -1,4 +1,6 @@
 import math
+import os
+import subprocess
 import sys
 from types import SimpleNamespace
 
@@ -103,6 +105,29 @@ def test_kernels_match_their_torch_twins(axes, n_coils, n_frames, n_samples, bac
     images, kspace = noise(n_frames, *matrix), noise(n_frames, n_coils, n_samples)
     assert error(fast.forward(images), twin.forward(images)) < 2e-4
     assert error(fast.adjoint(kspace), twin.adjoint(kspace)) < 2e-4
+
+
+@pytest.mark.parametrize("terms", [(12, 12, 12), (8, 9, 16), (16, 16), (3, 2, 1)])
+def test_mixing_twenty_coils_matches_its_torch_twin(terms):
+    matrix = (20, 17, 24)[-len(terms) :]
+    maps, trajectory = series_maps(20, terms), scattered(2, 37, matrix)
+    fast, twin = (
+        SensePlan(maps, matrix, name)(trajectory) for name in ("one_fft", "torch_one_fft")
+    )
+    images, kspace = noise(2, *matrix), noise(2, 20, 37)
+    assert error(fast.forward(images), twin.forward(images)) < 2e-4
+    assert error(fast.adjoint(kspace), twin.adjoint(kspace)) < 2e-4
+
+
+def test_mixing_is_right_at_the_vector_width_of_other_processors(tmp_path):
+    program = (
+        "import sys, pytest; from mocoexp.operators.kernels import vectors;"
+        "vectors.NATIVE = {8: 16, 16: 8}[vectors.NATIVE]; sys.exit(pytest.main(sys.argv[1:]))"
+    )
+    test = f"{__file__}::{test_mixing_twenty_coils_matches_its_torch_twin.__name__}"
+    # These kernels must stay out of the real cache, and need no optimising.
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_OPT": "0"}
+    subprocess.run([sys.executable, "-c", program, test], env=environment, check=True)
 
 
 def test_a_cupy_that_cannot_be_imported_is_explained(monkeypatch):

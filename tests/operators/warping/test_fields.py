@@ -7,6 +7,7 @@ from mocoexp.operators.warping.fields import (
     field_at,
     invert_fields,
     jacobian_determinant,
+    jacobian_determinant_torch,
 )
 from mocoexp.operators.warping.warp import warp
 
@@ -23,6 +24,17 @@ def test_determinant_of_an_affine_field(grid):
     matrix, fields = affine(grid, 0.2)
     expected = torch.linalg.det(torch.eye(len(grid)) + matrix).expand(1, *grid)
     torch.testing.assert_close(jacobian_determinant(fields), expected)
+
+
+@pytest.mark.parametrize("grid", [(21, 16), (2, 3), (1, 5), (9, 12, 7), (2, 2, 2), (3, 2, 5)])
+def test_the_determinants_kernel_and_its_gradient_are_those_of_plain_torch(grid):
+    torch.manual_seed(0)
+    fields = (0.05 * torch.randn(len(grid), 3, *grid)).transpose(0, 1).requires_grad_()
+    found, expected = jacobian_determinant(fields), jacobian_determinant_torch(fields)
+    torch.testing.assert_close(found, expected)
+    weights = torch.randn(expected.shape)
+    gradients = (torch.autograd.grad(x, fields, weights) for x in (found, expected))
+    torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-4)
 
 
 @grids

@@ -1,6 +1,7 @@
 import re
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import nibabel
@@ -17,6 +18,7 @@ import mocoexp
 from mocoexp.cli.export import main
 from mocoexp.data.geometry import Geometry
 from mocoexp.errors import InputError
+from mocoexp.models import drawn_frames
 from mocoexp.models.movie import MotionModel, Movie
 from mocoexp.models.mslr import MslrImages
 from mocoexp.models.result import Result
@@ -81,6 +83,48 @@ def test_frames_and_movie(tmp_path):
         np.testing.assert_array_equal(file["displacement"][2], result.displacement(2))
     with Image.open(tmp_path / "frames.gif") as movie:
         assert (movie.n_frames, movie.info["duration"]) == (3, 400)
+
+
+def count_drawings(monkeypatch):
+    drawn, draw = [], Movie.frame
+
+    def counted(movie, frame, *rest, aligned=False):
+        drawn.extend([] if aligned else [frame])
+        return draw(movie, frame, *rest, aligned=aligned)
+
+    monkeypatch.setattr(Movie, "frame", counted)
+    return drawn
+
+
+@pytest.mark.parametrize(("room", "n_drawn"), [(3, 3), (1, 5), (0, 6)])
+def test_exports_share_the_frames_that_the_disk_has_room_for(tmp_path, monkeypatch, room, n_drawn):
+    frames = list(moving_run(tmp_path, (12, 9, 10)))
+    free = (room + 0.5) * frames[0].nbytes / drawn_frames.FREE_SPACE_SHARE
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=free))
+    drawn = count_drawings(monkeypatch)
+    paths = export(tmp_path, ["frames", "nifti"])
+    assert len(drawn) == n_drawn
+    series = nibabel.load(paths[1] / "images.nii.gz").get_fdata()
+    np.testing.assert_array_equal(np.moveaxis(series, -1, 0), np.abs(frames))
+    assert set(tmp_path.iterdir()) == {*paths, tmp_path / "result.h5"}
+
+
+def test_a_full_disk_only_stops_the_keeping_of_frames(tmp_path, monkeypatch):
+    def full(*_, **__):
+        raise OSError("No space left on device")
+
+    result = moving_run(tmp_path, (12, 9))
+    expected, result.drawn = list(result), drawn_frames.DrawnFrames(tmp_path)
+    monkeypatch.setattr("tempfile.TemporaryFile", full)
+    np.testing.assert_array_equal([list(result), list(result)], [expected, expected])
+
+
+def test_a_run_exports_the_frames_that_it_scored(run_tiny, monkeypatch):
+    drawn = count_drawings(monkeypatch)
+    result = run_tiny("method=gridding", "export=[frames,nifti]")
+    assert sorted(drawn) == list(range(len(result)))
+    with h5py.File(result.folder / "frames.h5") as file:
+        np.testing.assert_array_equal(file["images"], list(result))
 
 
 @pytest.mark.parametrize("directions", [None, OBLIQUE, MIRRORED, SAGITTAL, AXIAL])
