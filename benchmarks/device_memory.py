@@ -31,7 +31,7 @@ from pytorch_lightning.strategies import SingleDeviceStrategy
 
 sys.path.append(str(Path(__file__).parent))
 
-from synthetic import FULL_SERIES, ball_scan
+from synthetic import FULL_SERIES, as_if_moving, ball_scan
 
 from mocoexp.models.result import register_models
 from mocoexp.models.storage import read_model, write_model
@@ -70,9 +70,9 @@ def shrunken(node: Any, key: str = "") -> Any:
         return max(node // 8, 8)
     if key in ("power_iterations", "proxy_iterations", "finest_iterations", "register_every"):
         return 1
-    if key == "steps":
+    if key in ("steps", "most_warps"):
         return N_STEPS
-    return int(node / SHRINK) if key.endswith(("_voxels", "large_above")) else node
+    return int(node / SHRINK) if key.endswith(("_voxels", "_above")) else node
 
 
 def trace(step: PlannedStage, data: Acquisition, store: h5py.File) -> int:
@@ -122,7 +122,7 @@ def main() -> None:
         shrink_limits()
         print(f"{'GB':36}{'traced':>8}{'foretold':>10}{'ratio':>7}{'papers':>8}")
         for method, (sizes, steps) in plans.items():
-            with h5py.File.in_memory() as store:
+            with h5py.File.in_memory() as store, as_if_moving():
                 for step, at_paper_size in steps:
                     node = shrunken(step.node)
                     if "breathing" in step.gives:  # a ball does not breathe

@@ -22,18 +22,15 @@ from unittest.mock import patch
 import pytorch_lightning as pl
 import torch
 from measuring import clock, describe_clock
-from synthetic import StepTimer, write_dataset
+from synthetic import StepTimer, as_if_moving, write_dataset
 
 import mocoexp
-from mocoexp.models.motion.mslr_fields import MslrFields
 from mocoexp.pipeline.config.composing import Composer, resolve
 from mocoexp.pipeline.memory import check as memory
 from mocoexp.pipeline.run import job, work
 from mocoexp.pipeline.run.plan import PlannedStage, plan_steps
 from mocoexp.pipeline.run.process.usage import Usage
 from mocoexp.prepare.acquisition import GRIDDING_BYTES, Acquisition
-from mocoexp.stages import residual_modes
-from mocoexp.stages.common import like_instants
 from mocoexp.stages.common.template_step import TemplateProblem
 from mocoexp.stages.images import ImagesStage
 
@@ -76,16 +73,6 @@ class Watch(StepTimer):
     def teardown(self, *_: object, **__: object) -> None:
         # Lightning lends a callback the stage's methods, which would keep the stage in memory.
         del self.log, self.log_dict
-
-
-def unlike(movie: mocoexp.Movie, generator: torch.Generator) -> torch.Tensor:
-    """The ball lies still, but a patient's time steps differ, and so need all the warps allowed."""
-    return 100 * torch.randn(movie.n_frames * movie.steps_per_frame, 2, generator=generator)
-
-
-def any_courses(motion: MslrFields, rank: int, *_: object) -> torch.Tensor:
-    """Likewise, a patient's shape changes."""
-    return torch.randn(len(motion.pose), rank)
 
 
 def run_method(method: str, overrides: list[str], folder: Path) -> None:
@@ -140,8 +127,7 @@ def run_method(method: str, overrides: list[str], folder: Path) -> None:
     with (
         patch.multiple(work.Work, _fit=watched_fit, _prepare=watched_prepare),
         patch.object(job, "score", draw),
-        patch.object(like_instants, "appearances", unlike),
-        patch.object(residual_modes, "shape_courses", any_courses),
+        as_if_moving(),
         patch.object(TemplateProblem, "solve", few_steps),
         patch.object(ImagesStage, "_is_stable", lambda *_: True),
         patch.object(Acquisition, "gridded", one_chunk),

@@ -3,9 +3,11 @@
 import json
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pytorch_lightning as pl
@@ -13,6 +15,9 @@ import torch
 from measuring import clock, spokes
 
 from mocoexp.data.scan import Scan
+from mocoexp.models.factors import Factors
+from mocoexp.models.motion.mslr_fields import MslrFields
+from mocoexp.models.movie import Movie
 
 RADIUS = 0.4  # of the ball that is scanned, in fields of view
 # So that JSENSE keeps its full series, as it does for small real coils, and SENSE is not flattered.
@@ -76,3 +81,26 @@ class StepTimer(pl.Callback):
     @property
     def seconds(self) -> float:
         return statistics.median(np.diff(self.ends)) if len(self.ends) > 1 else 0.0
+
+
+@contextmanager
+def as_if_moving() -> Iterator[None]:
+    """The ball lies still, but a patient needs all the warps and modes allowed."""
+    principal_modes = Factors.principal_modes
+
+    def unlike(movie: Movie, *_: object) -> torch.Tensor:
+        return 100 * torch.randn(movie.n_frames * movie.steps_per_frame, 2)
+
+    def any_courses(motion: MslrFields, rank: int, *_: object) -> torch.Tensor:
+        return torch.randn(len(motion.pose), rank)
+
+    def bright_modes(factors: Factors) -> tuple[torch.Tensor, ...]:
+        modes, courses, sizes = principal_modes(factors)
+        return modes, courses, sizes + 1
+
+    with (
+        patch.object(Factors, "principal_modes", bright_modes),
+        patch("mocoexp.stages.common.like_instants.appearances", unlike),
+        patch("mocoexp.stages.residual_modes.shape_courses", any_courses),
+    ):
+        yield

@@ -41,7 +41,7 @@ intensity:
   rank: ${method.intensity_rank}
   start_size: 0.1  # root mean square of a new mode's random start
   least_size: 0.004  # modes below this share of bright tissue are dropped between levels
-  trial_voxels: 750000  # new modes are tried while all modes together have at most so many voxels
+  trial_voxels: 750000  # new modes are tried while all modes together have at most so many voxels; the first level tries at least one
 
 # Cost
 weight_power: 0.5  # power of the density weights in the data term

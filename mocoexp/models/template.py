@@ -129,6 +129,7 @@ def start_template(
     order: of the warp that will read it.
     rank: the most intensity modes. To save their cost, earlier ones of a root mean square below
         `least_size` are dropped, and new ones are tried only while all fit in `trial_voxels`.
+        A method's first template tries one on any matrix, unless `trial_voxels` is 0.
     blocks: widths in voxels of the output matrix; None takes `block_shares` of its longest side.
     """
     old, n_frames = earlier.images, geometry.n_frames
@@ -147,7 +148,11 @@ def start_template(
         image = old(torch.tensor([0.5], device=earlier.device))[0]
     n_voxels = math.prod(matrix)
     n_kept = min(n_kept, max(1, MAX_MODE_VOXELS // n_voxels))
-    rank = max(n_kept, min(rank, trial_voxels // n_voxels))
+    n_tried = trial_voxels // n_voxels
+    if trial_voxels and not isinstance(old, Template):
+        # Or a large scan would be left to explain contrast uptake by motion.
+        n_tried = max(n_tried, 1)
+    rank = max(n_kept, min(rank, n_tried))
     template = Template(matrix, n_frames, rank, widths)
     template.image.copy_(torch.view_as_real(_regrid(image, earlier.order, matrix, order)))
     template.intensity.randomise(start_size, generator)

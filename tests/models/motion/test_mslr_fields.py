@@ -85,6 +85,18 @@ def test_a_template_keeps_its_picture_on_a_finer_grid_and_drops_faint_modes():
     )
 
 
+@pytest.mark.parametrize(("trial_voxels", "first", "later"), [(0, 0, 0), (100, 1, 1), (1000, 2, 2)])
+def test_a_first_template_tries_a_mode_on_any_matrix(trial_voxels, first, later):
+    movie, ranks = Movie(6, StaticImage(torch.ones(24, 20, dtype=torch.complex64))), []
+    for matrix in (24, 20), (36, 32):
+        template = start_template(
+            movie, GEOMETRY, 1, seeded(), matrix, 4, trial_voxels=trial_voxels
+        )
+        movie = Movie(6, filled(template))
+        ranks.append(template.rank)
+    assert ranks == [first, later]
+
+
 def test_a_stored_movie_gives_the_same_frames():
     motion = MslrFields((6, 5), 6, (4,), rank=1, steps_per_frame=2, rigid=True)
     shading = StaticImage(torch.ones(3, 3, dtype=torch.complex64))
