@@ -51,14 +51,17 @@ class Sizes:
     def samples_within(self, view: Sequence[int]) -> float:
         return self.n_samples * min(1, max(view) / max(self.matrix))
 
-    def data_bytes(self, view: Sequence[int]) -> float:
-        """K-space, kept or streamed, and the SENSE operator's maps and grid."""
+    def data_bytes(self, view: Sequence[int], step_bytes: float = 0) -> float:
+        """K-space, kept or streamed, and the SENSE operator's maps and grid.
+
+        step_bytes: arrays of a step, which are never held together with gridding's chunks.
+        """
         stored = self.samples_within(view) * (COMPLEX_BYTES * self.n_coils + 16)
         resident = stored if stored <= self.resident_gb * 2**30 else 0
         n_maps = self.n_coils if maps_are_kept(self.n_coils, math.prod(view)) else 2
         maps = n_maps * image_bytes(view)
         grid = 4 * image_bytes(view) + (0 if self.on_cpu else GATHERED_BYTES * POINTS_AT_ONCE)
-        return resident + 3 * min(stored, GRIDDING_BYTES) + maps + grid
+        return resident + max(3 * min(stored, GRIDDING_BYTES), step_bytes) + maps + grid
 
     def located_bytes(self, view: Sequence[int]) -> float:
         """What a normal operator keeps of all the scan's samples."""

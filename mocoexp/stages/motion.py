@@ -160,13 +160,13 @@ class MotionStage(Stage):
         intensity += factor_bytes(template, widths, sizes.n_frames)
         per_batch = sizes.n_frames / self.descent.batches
         n_batched = max(1, min(per_batch, MAX_BATCH_VOXELS / math.prod(view)))
+        # Each fitted value has a gradient and Adam's two means.
+        fitted = 4 * (image_bytes(template) + intensity)
         if not sizes.on_cpu:
             # The warp's arrays are never held together with SENSE's grid.
-            fitted = 4 * (image_bytes(template) + intensity)
             return sizes.data_bytes(view) + fitted + (4 * n_batched - 2) * image_bytes(view)
-        # Each fitted value has a gradient, a second one while that is summed, and Adam's two means.
-        fitted = 5 * (image_bytes(template) + intensity)
-        return sizes.data_bytes(view) + fitted + (4 + 4 * n_batched) * image_bytes(template)
+        # A step holds a second gradient while that is summed.
+        return fitted + sizes.data_bytes(view, intensity + 4 * n_batched * image_bytes(template))
 
     def work(self, data: Acquisition) -> float:
         """In proportion to the fit's time: the voxels of all the images that it warps."""

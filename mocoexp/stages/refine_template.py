@@ -98,7 +98,7 @@ class RefineTemplateStage(Stage):
 
     def footprint(self, sizes: Sizes) -> float:
         view = sizes.view(USUAL_LAST_GRIDS.resolution_for(sizes.matrix))
-        return sizes.data_bytes(view) + 14 * image_bytes(view)
+        return sizes.data_bytes(view, 6 * image_bytes(view)) + 4 * image_bytes(view)
 
     def work(self, data: Acquisition) -> float:
         """As `MotionStage.work`."""

@@ -82,7 +82,8 @@ class ResidualModesStage(Stage):
 
     def footprint(self, sizes: Sizes) -> float:
         view = sizes.view(USUAL_LAST_GRIDS.resolution_for(sizes.matrix))
-        return sizes.data_bytes(view) + (2 * self._rank_for(view) + 8) * image_bytes(view)
+        held = (2 * self._rank_for(view) + 1) * image_bytes(view)
+        return held + sizes.data_bytes(view, 5 * image_bytes(view))
 
     def work(self, data: Acquisition) -> float:
         """As `MotionStage.work`."""

@@ -97,3 +97,9 @@ def test_every_method_is_allowed_a_16_gb_card_at_the_papers_size(method, monkeyp
     check_memory(steps_of(f"method={method}"), paper_size(), torch.device("cuda"), limit_gb=16)
     keeps_all_states = method in ("xd_grasp", "low_rank", "register_average", "mocolor")
     assert ("in the CPU's memory" in caplog.text) == keeps_all_states
+
+
+def test_moco_joint_is_allowed_8_gb_at_the_papers_size_and_refused_6():
+    check_memory(steps_of("method=moco_joint"), paper_size(), CPU, limit_gb=8)
+    with pytest.raises(InputError, match="The stage images needs about"):
+        check_memory(steps_of("method=moco_joint"), paper_size(), CPU, limit_gb=6)
