@@ -30,7 +30,7 @@ from mocoexp.pipeline.memory import check as memory
 from mocoexp.pipeline.run import job, work
 from mocoexp.pipeline.run.plan import PlannedStage, plan_steps
 from mocoexp.pipeline.run.process.usage import Usage
-from mocoexp.prepare.acquisition import GRIDDING_BYTES, Acquisition
+from mocoexp.prepare.acquisition import Acquisition, gridding_bytes
 from mocoexp.stages.common.template_step import TemplateProblem
 from mocoexp.stages.images import ImagesStage
 
@@ -103,7 +103,8 @@ def run_method(method: str, overrides: list[str], folder: Path) -> None:
         return seconds
 
     def one_chunk(self: Acquisition, weights: torch.Tensor | None = None) -> torch.Tensor:
-        n_chunks = 1 + 8 * self.n_coils * self.n_readouts * self.n_samples // GRIDDING_BYTES
+        limit = gridding_bytes(self.n_coils, self.matrix)
+        n_chunks = 1 + 8 * self.n_coils * self.n_readouts * self.n_samples // limit
         if self.matrix != self.geometry.matrix or weights is not None:
             return gridded(self, weights)
         start = clock()

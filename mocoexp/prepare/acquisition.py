@@ -21,9 +21,14 @@ from mocoexp.operators.sense.plan import Sense, SensePlan
 from mocoexp.prepare.rows import chunks, read_rows
 
 FORMAT_VERSION = 1
-GRIDDING_BYTES = 2**29
+LEAST_GRIDDING_BYTES, GRIDDING_BYTES = 2**25, 2**29
 
 Index = Tensor | np.ndarray | Sequence[int]
+
+
+def gridding_bytes(n_coils: int, matrix: Sequence[int]) -> int:
+    """The k-space that is gridded at once. With a sample a voxel, the FFTs add little."""
+    return min(GRIDDING_BYTES, max(LEAST_GRIDDING_BYTES, 8 * n_coils * math.prod(matrix)))
 
 
 class Samples(NamedTuple):
@@ -184,7 +189,8 @@ class Acquisition:
         """
         factors = self.fitted.float() * (1 if readout_weights is None else readout_weights.cpu())
         used = factors.nonzero()[:, 0]
-        for rows in chunks(len(used), 8 * self.n_coils * self.n_samples, GRIDDING_BYTES):
+        limit = gridding_bytes(self.n_coils, self.matrix)
+        for rows in chunks(len(used), 8 * self.n_coils * self.n_samples, limit):
             samples = self.readouts(used[rows])
             per_sample = factors[used[rows]].repeat_interleave(self.n_samples).to(self.device)
             yield samples._replace(weights=samples.weights * per_sample)

@@ -15,7 +15,7 @@ from mocoexp.operators.grids import scaled_matrix
 from mocoexp.operators.sense.backend import maps_are_kept
 from mocoexp.operators.sense.plain import POINTS_AT_ONCE
 from mocoexp.operators.warping.plain import LOOKUPS_AT_ONCE
-from mocoexp.prepare.acquisition import GRIDDING_BYTES
+from mocoexp.prepare.acquisition import gridding_bytes
 
 COMPLEX_BYTES = 8
 LOOKUP_BYTES = 32  # what the plain warp holds for each look-up of a slab
@@ -61,7 +61,8 @@ class Sizes:
         n_maps = self.n_coils if maps_are_kept(self.n_coils, math.prod(view)) else 2
         maps = n_maps * image_bytes(view)
         grid = 4 * image_bytes(view) + (0 if self.on_cpu else GATHERED_BYTES * POINTS_AT_ONCE)
-        return resident + max(3 * min(stored, GRIDDING_BYTES), step_bytes) + maps + grid
+        chunks = 3 * min(stored, gridding_bytes(self.n_coils, view))
+        return resident + max(chunks, step_bytes) + maps + grid
 
     def located_bytes(self, view: Sequence[int]) -> float:
         """What a normal operator keeps of all the scan's samples."""

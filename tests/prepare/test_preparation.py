@@ -64,6 +64,15 @@ def test_streaming_gives_what_memory_gives(scan, tmp_path, monkeypatch):
     assert difference(streamed.gridded(), held.gridded()) < 0.01
 
 
+def test_a_long_scan_is_gridded_in_chunks_of_a_sample_a_voxel(scan, tmp_path, monkeypatch):
+    data = prepare(scan, tmp_path)
+    whole = data.gridded()
+    monkeypatch.setattr("mocoexp.prepare.acquisition.LEAST_GRIDDING_BYTES", 0)
+    sizes = [samples.weights.numel() for samples in data.stream()]
+    assert whole.numel() / 2 < max(sizes) <= whole.numel() < sum(sizes)
+    assert difference(data.gridded(), whole) < 0.01
+
+
 @pytest.mark.parametrize("steps", [1, 2, 3, 7, 100])
 def test_time_steps_share_out_a_frame(scan, tmp_path, steps):
     data = prepare(scan, tmp_path, frames=7)
