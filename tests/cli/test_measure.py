@@ -8,7 +8,7 @@ import pytest
 import mocoexp
 from mocoexp.analysis.store import Findings
 
-FIT = ["method=moco_joint", "effort=0.1", "dataset=phantom_tiny", "dataset.belt=true"]
+FIT = ["method=moco_joint", "effort=0.15", "dataset=phantom_tiny", "dataset.belt=true"]
 
 
 @pytest.fixture(scope="module")

@@ -118,8 +118,8 @@ def test_like_instants_share_a_warp_at_little_cost(run_tiny):
     [
         ((64, 48, 56), [24, 48, 80], 10),
         ((128, 96, 112), [24, 48, 160], 3),
-        ((400, 250, 400), [48, 100, 400], 3),
-        ((144, 144), [48, 108, 216], 12),
+        ((400, 250, 400), [48, 64, 400], 3),
+        ((144, 144), [48, 64, 216], 12),
     ],
 )
 def test_a_large_scan_finds_its_motion_on_coarse_grids(matrix, sides, epochs):
