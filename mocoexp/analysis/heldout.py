@@ -14,7 +14,7 @@ from torch import Tensor
 from mocoexp.data.atomic import atomic_path
 from mocoexp.errors import InputError
 from mocoexp.models.movie import Movie
-from mocoexp.models.schedule import shown_states
+from mocoexp.models.schedule import entries_at, shown_states
 from mocoexp.operators.grids import resize_fourier
 from mocoexp.prepare.acquisition import Acquisition
 
@@ -96,10 +96,8 @@ def score_heldout(movie: Movie, acquisition: Acquisition) -> HeldoutScores:
     """
     data = acquisition.on_matrix(acquisition.geometry.matrix)
     held = (~data.fitted).nonzero()[:, 0]
-    if data.states is None:
-        held = held[held < data.n_frames * data.readouts_per_frame]
     if not len(held):
-        raise InputError("No readout of any frame is held out. Raise dataset.holdout, say to 0.1.")
+        raise InputError("No readout is held out. Raise dataset.holdout, say to 0.1.")
     groups, times, is_kept = _claims(movie, data, held)
     products = torch.zeros(len(held), 3, dtype=torch.float64)
     for group in groups.unique():
@@ -114,16 +112,13 @@ def score_heldout(movie: Movie, acquisition: Acquisition) -> HeldoutScores:
 
 def _claims(movie: Movie, data: Acquisition, held: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For each readout: a number shared by those with one image, its time, and if it is kept."""
-    n_steps, per_frame = movie.steps_per_frame, data.readouts_per_frame
-    if data.states is None:
-        steps = ((held + 1) * n_steps - 1) // per_frame
-    else:
-        steps = data.states[held] * n_steps
+    n_steps = movie.steps_per_frame
+    steps = data.steps_of(held, n_steps) if data.states is None else data.states[held] * n_steps
     if (schedule := movie.schedule) is None:
         return steps, (steps + 0.5) / n_steps, torch.ones(len(held), dtype=torch.bool)
-    entries = schedule.cpu().flatten()[held]
+    entries = entries_at(schedule.cpu(), times := data.times_of(held))
     states = shown_states(entries)
-    return steps * (states.max() + 1) + states, (held + 0.5) / per_frame, entries >= 0
+    return steps * (states.max() + 1) + states, times, entries >= 0
 
 
 def _products(image: Tensor, data: Acquisition, readouts: Tensor) -> Tensor:

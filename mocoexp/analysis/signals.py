@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate, ndimage, signal
 
+from mocoexp.data.framing import frame_means
+
 BREATHING_BAND_HZ = (0.08, 0.7)
 # How many times its band's median power a rhythm has. Noise alone seldom reaches 12.
 LEAST_PROMINENCE = 16
@@ -30,7 +32,7 @@ def correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def per_frame(trace: np.ndarray, n_frames: int) -> np.ndarray:
     """The mean of a (readouts,) trace over each frame."""
-    return np.reshape(trace[: len(trace) // n_frames * n_frames], (n_frames, -1)).mean(1)
+    return frame_means(np.asarray(trace), n_frames)
 
 
 def window_correlation(windows: np.ndarray, reference: int) -> np.ndarray:

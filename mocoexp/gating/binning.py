@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mocoexp.data.framing import frame_means
 from mocoexp.models.breathing import REJECTED
 
 
@@ -51,5 +52,4 @@ def states_of_frames(points: np.ndarray, states: np.ndarray, n_frames: int) -> n
     points: (readouts,) where each readout lies on a line or, if complex, on a loop.
     """
     of_states = np.array([points[states == state].mean() for state in range(states.max() + 1)])
-    of_frames = points[: len(points) // n_frames * n_frames].reshape(n_frames, -1).mean(1)
-    return np.abs(of_frames[:, None] - of_states).argmin(1)
+    return np.abs(frame_means(points, n_frames)[:, None] - of_states).argmin(1)

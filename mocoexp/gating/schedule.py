@@ -32,4 +32,8 @@ def gated_schedule(gates: Tensor, data: Acquisition) -> Tensor:
 
 
 def _by_frame(values: Tensor, data: Acquisition) -> Tensor:
-    return values.cpu()[: data.n_frames * data.readouts_per_frame].reshape(data.n_frames, -1)
+    """(frames, readouts of the longest frame). A shorter frame has its middle readout twice."""
+    edges = data.step_edges()
+    lengths = edges.diff()[:, None]
+    width = int(lengths.max())
+    return values.cpu()[edges[:-1, None] + (2 * torch.arange(width) + 1) * lengths // (2 * width)]

@@ -21,11 +21,15 @@ def shown_states(entries: Tensor) -> Tensor:
     return torch.where(entries < 0, -1 - entries, entries)
 
 
+def entries_at(schedule: Tensor, times: Tensor) -> Tensor:
+    """(B,) entries at (B,) times, which are in frames."""
+    entries = schedule.flatten()
+    return entries[(times * (len(entries) // len(schedule))).long().clamp(0, len(entries) - 1)]
+
+
 def state_at(schedule: Tensor, times: Tensor) -> Tensor:
     """(B,) states at (B,) times, which are in frames."""
-    entries = schedule.flatten()
-    index = (times * (len(entries) // len(schedule))).long().clamp(0, len(entries) - 1)
-    return shown_states(entries[index])
+    return shown_states(entries_at(schedule, times))
 
 
 def mixture(schedule: Tensor, frame: int) -> tuple[Tensor, Tensor]:

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mocoexp.data.framing import frame_edges
 from mocoexp.data.geometry import Geometry
 from mocoexp.errors import InputError
 from mocoexp.operators.grids import scaled_matrix
@@ -53,6 +54,7 @@ class Acquisition:
     Held-out readouts come with zero k-space and zero weight.
 
     geometry: the output grid. matrix: the grid of this view.
+    readouts_per_frame: in the shortest frame; others may have one more.
     fitted: (readouts,) False where held out.
     belt, ecg_s, states: (readouts,) or None, as in `Scan`.
     notes, warnings: as in `Scan`, with those of the preparation.
@@ -148,22 +150,32 @@ class Acquisition:
         """Samples in a readout of this view."""
         return self._columns.stop - self._columns.start
 
+    def step_edges(self, steps_per_frame: int = 1) -> Tensor:
+        """(steps + 1,): time step s holds the readouts from edges[s] up to edges[s + 1]."""
+        return torch.from_numpy(frame_edges(self.n_readouts, self.n_frames * steps_per_frame))
+
+    def steps_of(self, readouts: Tensor, steps_per_frame: int = 1) -> Tensor:
+        """The time step that holds each of these readouts."""
+        return ((readouts + 1) * self.n_frames * steps_per_frame - 1) // self.n_readouts
+
+    def times_of(self, readouts: Tensor) -> Tensor:
+        """The middle of each of these readouts, in frames. It lies in the readout's own frame."""
+        edges, frames = self.step_edges(), self.steps_of(readouts)
+        return frames + (readouts - edges[frames] + 0.5) / edges.diff()[frames]
+
     def readouts(self, index: Index) -> Samples:
         """Groups of readouts, from (B, R) or (R,) numbers. -1 pads a group with zero weight."""
         rows = torch.atleast_2d(torch.as_tensor(index, device="cpu"))
         is_real = rows >= 0
-        times = ((rows + 0.5) * is_real).sum(1) / is_real.sum(1).clamp(min=1)
-        return self._gather(rows, times / self.readouts_per_frame)
+        times = self.times_of(rows.clamp(min=0)) * is_real
+        return self._gather(rows, times.sum(1) / is_real.sum(1).clamp(min=1))
 
     def frames(self, index: Index, steps_per_frame: int = 1) -> Samples:
         """The (B,) time steps `index`, when each frame is split into `steps_per_frame`."""
         index = torch.as_tensor(index, device="cpu").reshape(-1, 1)
-        start, stop = (
-            step * self.readouts_per_frame // steps_per_frame for step in (index, index + 1)
-        )
-        rows = start + torch.arange(-(-self.readouts_per_frame // steps_per_frame))
-        if self.readouts_per_frame % steps_per_frame:
-            rows = torch.where(rows < stop, rows, -1)
+        edges = self.step_edges(steps_per_frame)
+        rows = edges[index] + torch.arange(int(edges.diff().max()))
+        rows = torch.where(rows < edges[index + 1], rows, -1)
         return self._gather(rows, (index[:, 0] + 0.5) / steps_per_frame)
 
     def held_out(self, index: Index) -> Samples:
@@ -171,8 +183,7 @@ class Acquisition:
         index = torch.as_tensor(index, device="cpu")
         rows = ((~self.fitted).cumsum(0) - 1)[index].numpy()
         parts = self._read(index.numpy(), rows, "heldout_")
-        time = (index.float().mean()[None] + 0.5) / self.readouts_per_frame
-        return self._as_samples(parts, time)
+        return self._as_samples(parts, self.times_of(index).mean()[None])
 
     def trajectory(self, readouts: slice) -> np.ndarray:
         """(readouts, stored samples, D): their whole paths, whatever this view holds of them."""

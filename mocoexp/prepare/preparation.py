@@ -117,7 +117,7 @@ def prepare(
         matrix=matrix,
         n_frames=n_frames,
         voxel_mm=scan.voxel_mm,
-        frame_s=None if tr_s is None else n_readouts // n_frames * tr_s,
+        frame_s=None if tr_s is None else n_readouts / n_frames * tr_s,
         reach=_reach(coverage, zoom, matrix),
         directions=scan.directions,
         centre_mm=scan.centre_mm,

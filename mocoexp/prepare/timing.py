@@ -33,9 +33,7 @@ def choose_frames(
             )
         return n_states, None, []
     if frames is not None:
-        agree = (
-            frame_s and tr_s and math.isclose(n_readouts // frames * tr_s, frame_s, rel_tol=0.05)
-        )
+        agree = frame_s and tr_s and math.isclose(n_readouts / frames * tr_s, frame_s, rel_tol=0.05)
         if frame_s is not None and not agree:
             raise InputError("Give dataset.frames or dataset.frame_s, not both.")
         return int(frames), tr_s, []

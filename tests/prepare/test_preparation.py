@@ -7,6 +7,8 @@ import torch
 from mocoexp.data.phantom.simulate import make_phantom
 from mocoexp.data.scan import ArrayReadouts, Scan
 from mocoexp.errors import InputError
+from mocoexp.gating.schedule import _by_frame
+from mocoexp.models.schedule import state_at
 from mocoexp.prepare import rows
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.coils import coil_mixture
@@ -80,6 +82,21 @@ def test_time_steps_share_out_a_frame(scan, tmp_path, steps):
     assert float(parts.weights.sum() / whole.weights.sum()) == pytest.approx(1, rel=1e-4)
     assert float(parts.kspace.norm() / whole.kspace.norm()) == pytest.approx(1, rel=1e-4)
     assert float(parts.times.mean()) == pytest.approx(2.5)
+
+
+@pytest.mark.parametrize(("frames", "steps"), [(7, 1), (27, 1), (27, 2), (41, 3)])
+def test_every_readout_lies_in_one_time_step(scan, tmp_path, frames, steps):
+    data = prepare(scan, tmp_path, frames=frames, calibrate=False)
+    readouts = torch.arange(data.n_readouts)
+    assert data.n_readouts % frames
+    parts, each = data.frames(range(frames * steps), steps), data.readouts(readouts[:, None])
+    assert torch.equal(parts.kspace[:, 0][parts.weights > 0], each.kspace[:, 0][each.weights > 0])
+    lengths = data.steps_of(readouts, steps).bincount(minlength=frames * steps)
+    assert torch.equal(lengths, data.step_edges(steps).diff())
+    assert lengths.max() - lengths.min() <= 1
+    assert torch.equal(each.times.long(), data.steps_of(readouts, steps) // steps)
+    assert frames * data.geometry.frame_s == pytest.approx(data.n_readouts * scan.tr_s)
+    assert torch.equal(state_at(_by_frame(readouts, data), each.times), readouts)
 
 
 def test_held_out_readouts_reach_nothing(scan, tmp_path):

@@ -97,9 +97,9 @@ def _breath_of(series: MovieFrames, traces: Mapping[str, np.ndarray]) -> np.ndar
     belt, own, frame_s = traces.get("belt"), traces.get("breath"), series.geometry.frame_s
     if belt is None:
         return own
-    per_frame = len(belt) // series.n_frames
+    per_frame = len(belt) / series.n_frames
     width = per_frame * (BELT_SMOOTHING_S / frame_s if frame_s else 0.3)
-    belt = belt[: per_frame * series.n_frames] - belt.mean(dtype=float)
+    belt = belt - belt.mean(dtype=float)
     depth = ndimage.gaussian_filter1d(belt, width, mode="nearest")
     # Belts have no agreed sign. People rest longest after breathing out.
     agreement = np.sum(depth**3)
@@ -124,7 +124,7 @@ def _breaths(series: MovieFrames, traces: Mapping[str, np.ndarray]) -> Timing:
 def _beats(series: MovieFrames, traces: Mapping[str, np.ndarray]) -> Timing:
     frame_s, since_s = series.geometry.frame_s, traces.get("ecg_s")
     if since_s is not None and len(after := np.flatnonzero(np.diff(since_s) < 0) + 1) > 1:
-        per_frame = len(since_s) // series.n_frames
+        per_frame = len(since_s) / series.n_frames
         marks = (after + 0.5) / per_frame - (since_s[after] / frame_s if frame_s else 0)
         return Timing(np.maximum.accumulate(marks), 0.0, "the ECG or pulse trace")
     if (beat := traces.get("beat")) is None:

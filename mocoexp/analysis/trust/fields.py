@@ -100,7 +100,7 @@ def _explained(
 
 def _direction_harmonics(data: Acquisition, n_frames: int, n_steps: int) -> np.ndarray:
     """(steps, terms): products of a direction's components, as centred means over each step."""
-    starts = np.arange(n_frames * n_steps + 1) * data.readouts_per_frame // n_steps
+    starts = data.step_edges(n_steps)[: n_frames * n_steps + 1].numpy()
     directions = readout_directions(data.trajectory(slice(0, int(starts[-1]))))
     # A unit vector's products of degree 2 and 3 span those of degree 0 and 1 too.
     axes = range(directions.shape[1])

@@ -59,17 +59,16 @@ def residuals(movie: Movie, data: Acquisition) -> Residuals | None:
     if data.states is not None:
         return None
     view = data.on_matrix([min(n, SIDE) for n in data.geometry.matrix])
-    n_steps, per_frame = movie.steps_per_frame, data.readouts_per_frame
+    n_steps = movie.steps_per_frame
     count = min(MOST_PROBES, max(4, MOST_VOXELS // math.prod(movie.matrix)), data.n_frames)
     frames = ((torch.arange(count) + 0.5) * data.n_frames / count).long()
+    edges, steps = data.step_edges(n_steps), frames * n_steps + n_steps // 2
     # A long frame has far more readouts than this needs.
-    within = torch.arange(
-        n_steps // 2 * per_frame // n_steps, (n_steps // 2 + 1) * per_frame // n_steps
-    )
-    within = within[torch.randperm(len(within), generator=torch.Generator().manual_seed(0))[:2048]]
+    length = int(edges.diff()[steps].min())
+    within = torch.randperm(length, generator=torch.Generator().manual_seed(0))[:2048]
     if not len(within):
         return None
-    samples = view.readouts(frames[:, None] * per_frame + within)
+    samples = view.readouts(edges[steps, None] + within)
     # A coarse image cannot predict the rim of its own k-space.
     shares = (2 * samples.trajectory.abs() / torch.tensor(view.matrix)).amax(-1)
     weights = samples.weights * (shares < INNER_SHARE)

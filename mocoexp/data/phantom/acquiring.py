@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mocoexp.data.framing import frame_edges
 from mocoexp.data.phantom.flaws import Flaws, arm_points
 from mocoexp.data.phantom.scanner import coil_maps, make_trajectory, sampled_reach
 from mocoexp.operators.grids import positions, resize_fourier
@@ -96,7 +97,7 @@ class Scanner:
         nufft = ReferenceNufft(fine, n_coils)
 
         n_readouts, n_samples, n_axes = trajectory.shape
-        per_frame = n_readouts // n_frames
+        edges = frame_edges(n_readouts, n_frames)
         kspace = np.empty((n_coils, n_readouts, n_samples), np.complex64)
         images = np.empty((n_frames, *matrix), np.float32)
         mean = torch.zeros(fine)
@@ -114,10 +115,10 @@ class Scanner:
                 image = image_at(points, (start + stop) / 2 * self.tr_s)
                 sampling.result()
                 sampling = sampler.submit(sample, start, stop, maps * image)
-                for frame in range(start // per_frame, min(math.ceil(stop / per_frame), n_frames)):
-                    frame_stop = (frame + 1) * per_frame
-                    overlap = min(stop, frame_stop) - max(start, frame * per_frame)
-                    mean.add_(image.reshape(fine), alpha=overlap / per_frame)
+                for frame in np.flatnonzero((edges[:-1] < stop) & (edges[1:] > start)):
+                    frame_start, frame_stop = edges[frame : frame + 2].tolist()
+                    overlap = min(stop, frame_stop) - max(start, frame_start)
+                    mean.add_(image.reshape(fine), alpha=overlap / (frame_stop - frame_start))
                     if stop >= frame_stop:
                         images[frame] = resize_fourier(mean, matrix, reach).abs().numpy()
                         mean.zero_()

@@ -20,6 +20,7 @@ from mocoexp.constraints import (
     Range,
     checked,
 )
+from mocoexp.data.framing import frame_means
 from mocoexp.data.phantom.acquiring import (
     DEFAULT_FRAME_S,
     SIMULATION_FINENESS,
@@ -122,7 +123,7 @@ def make_phantom(
         thorax.image, n_readouts, n_frames, step_s, (for_coils, for_flaws, for_noise)
     )
 
-    middles_s = (np.arange(n_frames) + 0.5) * (n_readouts // n_frames) * tr_s
+    middles_s = frame_means(np.arange(n_readouts) + 0.5, n_frames) * tr_s
     sizes = np.array(matrix, np.float32)[:, None]
     times_s = (np.arange(n_readouts) + 0.5) * tr_s
     truth = Truth(

@@ -43,9 +43,9 @@ class FrameTerm:
         return energy, gradient
 
     def sampling(self) -> tuple[Tensor, Tensor]:
-        """The trajectory (1, M, D) and weights (1, M) of a typical frame."""
-        fitted = self.view.fitted[: self.view.n_frames * self.view.readouts_per_frame]
-        samples = self.view.frames([int(fitted.int().argmax()) // self.view.readouts_per_frame])
+        """The trajectory (1, M, D) and weights (1, M) of a frame with the most fitted readouts."""
+        counts = self.view.steps_of(self.view.fitted.nonzero()[:, 0]).bincount()
+        samples = self.view.frames([int(counts.argmax())])
         return samples.trajectory, samples.weights
 
     def _of_steps(self, steps: Tensor, image: Tensor | None) -> tuple[Tensor, Tensor]:
