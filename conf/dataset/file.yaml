@@ -8,7 +8,7 @@ tr_s: null  # time from one readout to the next, s
 voxel_mm: null  # voxel size, mm: one number, or one for each axis
 # Arrays: a variable, a file or FILE:VARIABLE. null looks for the usual names; false leaves it out.
 kspace: null  # the samples; for ISMRMRD, the group
-trajectory: null  # their positions in k-space; or a Pulseq .seq file, or a name: golden_angle
+trajectory: null  # their positions in k-space; or a Pulseq .seq file, or a name: golden_angle, cartesian
 weights: null  # density weights; computed when there are none
 maps: null  # coil sensitivities; estimated when there are none
 noise: null  # noise samples to whiten with; or the raw file or ISMRMRD group of a noise scan

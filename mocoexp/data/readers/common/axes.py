@@ -41,7 +41,7 @@ def arrange(
         raise InputError(f"The {described} have more than {MAX_AXES} axes. Save one scan a file.")
     if axes is not None:
         arranged = with_axes(kspace, axes, options, notes)
-        renamed = dict(zip(_long_names(kspace, axes), arranged.names, strict=True))
+        renamed = dict(zip(long_names(kspace, axes), arranged.names, strict=True))
         axes = arranged.names
         if trajectory_axes is not None:
             names = tuple(renamed.get(name, name) for name in trajectory_axes)
@@ -76,7 +76,7 @@ def arrange(
 
 def with_axes(kspace: Stored, axes: Names, options: Options, notes: list[str]) -> Arranged:
     """K-space whose axes are known. Slices or encodes that are all wanted become time axes."""
-    axes = _long_names(kspace, axes)
+    axes = long_names(kspace, axes)
     for key in ("encode", "slice"):
         spare = [name for name in ("frames", "averages") if name not in axes]
         if getattr(options, key) == "all" and spare:
@@ -156,7 +156,8 @@ def readout_length(points: np.ndarray, given: int | None, notes: list[str]) -> i
     return length
 
 
-def _long_names(kspace: Stored, axes: Names) -> Names:
+def long_names(kspace: Stored, axes: Names) -> Names:
+    """The names of the axes longer than 1, from `axes` that may name the others too."""
     if len(axes) == len(kspace.shape):
         axes = tuple(name for name, size in zip(axes, kspace.shape, strict=True) if size != 1)
     if len(axes) != len(long_sizes(kspace.shape)):

@@ -45,7 +45,7 @@ class Raw:
     fov_is_fixed: the field of view was prescribed, though the matrix was not.
     sign_is_known: `directions` allow for the vendor's sign in the exponent.
     dwell_us: the time between samples; 0 if unknown.
-    unused: (readouts,) True for padding.
+    unused: (readouts, 1 or samples) True for padding, and for what was not sampled.
     """
 
     kspace: Readouts

@@ -139,6 +139,29 @@ def centre_statistics(source: Readouts, trajectory: np.ndarray) -> tuple[float, 
     return float(power / np.mean(np.abs(values) ** 2)), float(change / power)
 
 
+def centre_index(magnitudes: np.ndarray, name: str, notes: list[str]) -> int:
+    """Where k = 0 lies on a Cartesian axis: in the middle, unless the signal clearly denies it.
+
+    magnitudes: the largest at each index; zero where nothing was sampled.
+    """
+    middle, peak = len(magnitudes) // 2, int(magnitudes.argmax())
+    is_near = abs(peak - middle) <= max(1, len(magnitudes) / 16)
+    if is_near or magnitudes[peak] < 2 * magnitudes[middle]:
+        return middle
+    notes.append(
+        f"The signal peaks at number {peak} of the {len(magnitudes)} {name}, as with partial "
+        "Fourier, so k = 0 is put there."
+    )
+    return peak
+
+
+def centred_partitions(source: Readouts, partitions: np.ndarray, notes: list[str]) -> np.ndarray:
+    """(readouts,): kz, from partitions that are numbered from 0 without a gap."""
+    firsts = np.unique(partitions, return_index=True)[1]
+    magnitudes = np.abs(read_rows(source, firsts)).max((0, 2))
+    return partitions - centre_index(magnitudes, "partitions", notes)
+
+
 def _probes(source: Readouts) -> list[tuple[int, int]]:
     n_coils, n_readouts, n_samples = source.shape
     length = max(2, PROBE_BYTES // (8 * n_coils * n_samples))

@@ -114,18 +114,20 @@ class InHdf5(Stored):
 
 @dataclass(frozen=True, eq=False)
 class Paired(Stored):
-    """Complex numbers kept as a last axis of (real, imaginary)."""
+    """Complex numbers kept as an axis of (real, imaginary)."""
 
     pairs: Stored
+    axis: int
 
     @classmethod
-    def of(cls, pairs: Stored) -> Paired:
+    def of(cls, pairs: Stored, axis: int) -> Paired:
         dtype = np.result_type(pairs.dtype, np.complex64)
-        return cls(pairs.name, pairs.files, pairs.shape[:-1], dtype, pairs)
+        shape = pairs.shape[:axis] + pairs.shape[axis + 1 :]
+        return cls(pairs.name, pairs.files, shape, dtype, pairs, axis)
 
     def _read(self, box: Box) -> np.ndarray:
-        values = self.pairs.read((*box, slice(None)))
-        return _as_complex(values[..., 0], values[..., 1])
+        values = self.pairs.read((*box[: self.axis], slice(None), *box[self.axis :]))
+        return _as_complex(*np.moveaxis(values, self.axis, 0))
 
 
 @dataclass(frozen=True, eq=False)

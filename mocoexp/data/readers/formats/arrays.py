@@ -10,11 +10,13 @@ from mocoexp.data.readers.common import limits
 from mocoexp.data.readers.common.arranged import Arranged, Names
 from mocoexp.data.readers.common.axes import arrange, arrange_weights, axes_by_signal, with_axes
 from mocoexp.data.readers.common.notes import Notes
-from mocoexp.data.readers.common.options import Options
+from mocoexp.data.readers.common.options import ARRAYS, Options
 from mocoexp.data.readers.common.raw import Raw, Space
+from mocoexp.data.readers.common.signal import centred_partitions
 from mocoexp.data.readers.common.stored import Paired, Stored
 from mocoexp.data.readers.common.timing import mean_interval
 from mocoexp.data.readers.formats.bart import bart_axes, check_slices
+from mocoexp.data.readers.formats.cartesian import read_grid
 from mocoexp.data.readers.formats.catalogue import (
     USUAL_NAMES,
     Catalogue,
@@ -25,7 +27,7 @@ from mocoexp.data.readers.formats.catalogue import (
 )
 from mocoexp.data.readers.formats.pulseq import Sequence
 from mocoexp.data.readers.schemes.fitting import Spokes
-from mocoexp.data.readers.schemes.names import Scheme
+from mocoexp.data.readers.schemes.names import CARTESIAN, Scheme
 from mocoexp.errors import InputError
 
 EXTRAS = ("maps", "noise", "belt", "truth")
@@ -42,6 +44,7 @@ def read_arrays(path: Path, catalogue: Catalogue, options: Options, notes: Notes
     samples_first = is_bart or kind_of(path) in ("mat5", "mat73")
     axes: Names | None = options.axes
     names: Names | None = None
+    extras = {role: found[role] for role in EXTRAS if role in found}
     if parts := [found[name] for name in ("trajectory", *COMPONENTS) if name in found]:
         notes.append(f"The trajectory is {', '.join(map(str, parts))} (dataset.trajectory).")
         points = load_trajectory(parts, notes)
@@ -53,6 +56,11 @@ def read_arrays(path: Path, catalogue: Catalogue, options: Options, notes: Notes
             kspace, np.squeeze(points), axes, options, samples_first, notes, names
         )
         raw = Raw(arranged, trajectory)
+    elif options.trajectory in (None, CARTESIAN) and (
+        grid := read_grid(kspace, options, samples_first, notes)
+    ):
+        grid.extras = extras
+        return grid
     else:
         if is_bart and axes is None and (layout := bart_axes(kspace, None, is_binned, notes)):
             axes = layout[0]
@@ -62,7 +70,7 @@ def read_arrays(path: Path, catalogue: Catalogue, options: Options, notes: Notes
             )
         else:
             raw, arranged, names = _by_name(kspace, catalogue, axes, options, notes)
-    raw.extras = {role: found[role] for role in EXTRAS if role in found}
+    raw.extras = extras
     if "weights" in found:
         raw.weights = arrange_weights(found["weights"], arranged, names)
         raw.weights_are = "root" if plain(found["weights"].name).endswith(f"dcf2{suffix}") else None
@@ -73,10 +81,10 @@ def read_arrays(path: Path, catalogue: Catalogue, options: Options, notes: Notes
         order = "for each spoke in turn" if name == "partitions" else "one after another"
         notes.append(f"The {sizes[name]} partitions were acquired {order} (dataset.axes).")
         if name not in names:
-            kz = arranged.index_along(name) - sizes[name] // 2
+            kz = centred_partitions(arranged, arranged.index_along(name), notes)
             raw.trajectory = with_partitions(raw.trajectory, kz)
     if count := options.partitions:
-        kz = even_partitions(arranged.shape[1], count) - count // 2
+        kz = centred_partitions(arranged, even_partitions(arranged.shape[1], count), notes)
         raw.trajectory = with_partitions(raw.trajectory, kz)
     if "averages" in sizes:
         notes.append(
@@ -91,7 +99,7 @@ def read_arrays(path: Path, catalogue: Catalogue, options: Options, notes: Notes
             "a bin (dataset.axes)."
         )
         if (is_padding := np.count_nonzero(raw.trajectory, (1, 2)) == 0).any():
-            raw.unused = is_padding
+            raw.unused = is_padding[:, None]
             notes.append(
                 f"{is_padding.sum():,} readouts only pad the smaller bins, and are unused."
             )
@@ -102,21 +110,23 @@ def read_arrays(path: Path, catalogue: Catalogue, options: Options, notes: Notes
 
 def find_arrays(path: Path, catalogue: Catalogue, options: Options) -> dict[str, Stored]:
     """The scan's arrays by role. Siblings share k-space's affixes: x_datam goes with x_trajm."""
-    kspace = _find_kspace(path, catalogue, options)
+    free = catalogue.without(getattr(options, role) for role in ARRAYS)
+    kspace = _find_kspace(path, catalogue if options.kspace else free, options)
+    free = free.without([kspace.name])
     found = {"kspace": kspace}
     around = affixes(kspace.name, "kspace") or (plain(kspace.name), "")
-    if not catalogue.named(USUAL_NAMES["trajectory"], *around):
+    if not free.named(USUAL_NAMES["trajectory"], *around):
         around = ("", "")
     for role in ("trajectory", "weights", *EXTRAS):
         choice = getattr(options, role)
         if choice is None:
-            names = catalogue.named(USUAL_NAMES[role], *around)
+            names = free.named(USUAL_NAMES[role], *around)
             if role == "trajectory" and not names:
-                parts = {name: catalogue.only(role, catalogue.named(name)) for name in COMPONENTS}
+                parts = {name: free.only(role, free.named(name)) for name in COMPONENTS}
                 if parts["kx"] and parts["ky"]:
                     found |= {name: part for name, part in parts.items() if part}
                     continue
-                names = catalogue.candidates(role)
+                names = free.candidates(role)
             array = catalogue.only(role, names)
             if array is not None and (array.size > 1 or role == "trajectory"):
                 found[role] = array
@@ -165,7 +175,7 @@ def even_partitions(n_readouts: int, count: int) -> np.ndarray:
 def _is_computed(role: str, choice: str, catalogue: Catalogue, path: Path) -> bool:
     if role != "trajectory" or choice in catalogue.openers:
         return False
-    return bool(Scheme.named(choice) or find_sequence(choice, path))
+    return bool(choice == CARTESIAN or Scheme.named(choice) or find_sequence(choice, path))
 
 
 def _by_name(
@@ -178,7 +188,8 @@ def _by_name(
     if (axes := axes or axes_by_signal(kspace)) is None:
         cure = f"Name each axis of the k-space {kspace}, as in "
         cure += "dataset.axes=[coils,readouts,partitions,samples]."
-        raise InputError(cure if scheme else f"{missing} Give dataset.trajectory. {cure}")
+        wanted = "Give dataset.trajectory: a file, a name such as golden_angle, or cartesian."
+        raise InputError(cure if scheme else f"{missing} {wanted} {cure}")
     arranged = with_axes(kspace, axes, options, notes)
     partitions = arranged.index_along("partitions") + arranged.index_along("slow_partitions")
     if options.partitions:
@@ -221,7 +232,7 @@ def _find_kspace(path: Path, catalogue: Catalogue, options: Options) -> Stored:
     if kind_of(path) in ("npy", "cfl"):
         if any(plain(path.stem) in USUAL_NAMES[role].split() for role in ("trajectory", "weights")):
             raise InputError(f"{path} is not k-space. Name the data file in dataset.path.")
-        return catalogue.openers[path.stem]()
+        return catalogue.chosen("kspace", path.stem)
     candidates = catalogue.candidates("kspace")
     if (not candidates or kind_of(path) == "hdf5") and (advice := catalogue.advice()):
         raise InputError(advice)
@@ -238,10 +249,12 @@ def _find_kspace(path: Path, catalogue: Catalogue, options: Options) -> Stored:
 def _complex(kspace: Stored, notes: list[str]) -> Stored:
     if kspace.is_complex:
         return kspace
-    if kspace.shape[-1:] != (2,):
+    last = len(kspace.shape) - 1
+    axes = [axis for axis in (last, *range(last)) if kspace.shape[axis : axis + 1] == (2,)]
+    if not axes:
         raise InputError(
             f"The k-space {kspace} is real, so its phase is lost. Save it as complex numbers, or "
             "name the right array in dataset.kspace."
         )
-    notes.append(f"The last axis of {kspace} is read as real and imaginary parts.")
-    return Paired.of(kspace)
+    notes.append(f"Axis {axes[0]} of {kspace} is read as real and imaginary parts.")
+    return Paired.of(kspace, axes[0])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -36,7 +36,7 @@ KINDS = {
 }
 # In order of preference. Case and underscores do not count.
 USUAL_NAMES = {
-    "kspace": "ksp kspace kdata kspacedata kspdata rawdata raw data ks y signal",
+    "kspace": "ksp kspace kdata kspacedata kspdata rawdata raw data ks kus y signal",
     "trajectory": "coord coords coordinates traj trajectory ktraj kloc klocs kspaceloc k trj",
     "weights": "dcf dcf2 dcomp dcw densitycomp densitycompensation density weights weight w wi",
     "maps": "mps maps smaps smap sens sensitivities sensmaps coilmaps coilsens csm b1",
@@ -138,6 +138,11 @@ class Catalogue:
             arrays = open_mat5(path) if kind == "mat5" else open_datasets(path, kind == "mat73")
         return cls(path, {name: partial(arrays.__getitem__, name) for name in arrays})
 
+    def without(self, names: Iterable[Choice]) -> Catalogue:
+        """Less the arrays of these names or files, which the user has given a role."""
+        taken = {re.sub(r"\.(npy|cfl|hdr)$", "", name).replace(".", "/") for name in names if name}
+        return Catalogue(self.path, {k: get for k, get in self.openers.items() if k not in taken})
+
     def contents(self) -> str:
         return f"{self.path} holds {_listing(list(self.openers)) or 'no arrays'}"
 
@@ -194,7 +199,9 @@ class Catalogue:
 
     def outside(self, role: str, choice: str) -> tuple[Path, str | None]:
         if (found := find_file(choice, self.path)) is None:
-            names = f" The names of trajectories are {LISTED}." * (role == "trajectory")
+            names = f" The names of trajectories are {LISTED}, and cartesian." * (
+                role == "trajectory"
+            )
             raise InputError(
                 f"dataset.{role}={choice} is neither a file nor an array of the scan: "
                 f"{self.contents()}.{names}"

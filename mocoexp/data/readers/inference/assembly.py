@@ -53,7 +53,7 @@ def infer_scan(raw: Raw, catalogue: Catalogue, options: Options, notes: Notes) -
             max(2, round(mm / size)) for mm, size in zip(image.fov_mm, voxel_mm, strict=True)
         )
     maps = truth = None
-    known, source = asked or image.matrix, "as given" if asked else "from the header"
+    known, source = asked or image.matrix, "as given" if asked else "from the file"
     if "truth" in found:
         truth = extras.read_truth(found["truth"], len(components), known, notes)
         if not known:
@@ -136,7 +136,7 @@ def _settle_weights(
 ) -> tuple[np.ndarray | None, bool]:
     """The scan's weights, and whether they only mark its unused samples."""
     if raw.unused is not None and stored is not None:
-        stored = stored * ~raw.unused[:, None]
+        stored = stored * ~raw.unused
     kind = options.weights_are or raw.weights_are
     weights = full_weights(stored, raw.trajectory, kind, options.weights_are is not None, notes)
     if weights is not None:
@@ -144,7 +144,7 @@ def _settle_weights(
     if stored is not None and not stored.all():
         return (stored > 0).astype(np.float32), True
     if raw.unused is not None:
-        return np.repeat(~raw.unused[:, None], raw.kspace.shape[2], 1).astype(np.float32), True
+        return np.broadcast_to(~raw.unused, raw.kspace.shape[1:]).astype(np.float32), True
     return None, False
 
 

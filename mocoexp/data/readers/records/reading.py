@@ -17,6 +17,7 @@ from mocoexp.data.readers.common.records import (
     Header,
     Records,
 )
+from mocoexp.data.readers.common.signal import centred_partitions
 from mocoexp.data.readers.formats.arrays import even_partitions, with_partitions
 from mocoexp.data.readers.formats.catalogue import Catalogue, find_sequence
 from mocoexp.data.readers.formats.mrd import open_mrd, scan_group
@@ -26,7 +27,7 @@ from mocoexp.data.readers.records.noise import noise_in
 from mocoexp.data.readers.records.readouts import RecordReadouts
 from mocoexp.data.readers.records.times import add_times
 from mocoexp.data.readers.schemes.fitting import Spokes
-from mocoexp.data.readers.schemes.names import Scheme
+from mocoexp.data.readers.schemes.names import CARTESIAN, Scheme
 from mocoexp.data.scan import CalibrationLines
 
 
@@ -61,7 +62,9 @@ def read_records(records: Records, catalogue: Catalogue, options: Options, notes
     chosen = selection.image_records(records, options, notes)
     header = records.header_of(int(records.heads["encoding_space_ref"][chosen[0]]))
     scheme = None if options.trajectory in catalogue.openers else Scheme.named(options.trajectory)
-    if options.trajectory and not (sequence or scheme):
+    if options.trajectory == CARTESIAN:
+        header, records.paths = replace(header, trajectory=CARTESIAN), [None] * len(records.heads)
+    elif options.trajectory and not (sequence or scheme):
         stored = catalogue.chosen("trajectory", options.trajectory)
         outside.follow_array(records, chosen, stored, notes)
     elif scheme:
@@ -72,7 +75,7 @@ def read_records(records: Records, catalogue: Catalogue, options: Options, notes
     raw = Raw(RecordReadouts.of(records, groups), np.empty(0))
     raw.image, raw.encoded = header.image, header.encoded
     raw.dwell_us, raw.is_siemens = float(heads["sample_time_us"][0]), header.is_siemens
-    raw.header_is_loose = bool(options.trajectory)
+    raw.header_is_loose = options.trajectory not in (None, CARTESIAN)
 
     if scheme:
         raw.trajectory, raw.units = _spokes(raw, heads, options).trajectory(scheme, notes), "half"
@@ -162,7 +165,7 @@ def _add_partitions(
     if is_weight and options.weights is None:
         raw.weights = third[..., 0].copy()
     if options.partitions:
-        kz = partitions - options.partitions // 2
+        kz = centred_partitions(raw.kspace, partitions, notes)
     else:
         kz = counters.from_centre(raw.kspace, heads, header, PARTITION, notes)
     raw.trajectory = with_partitions(points[..., :2], kz)

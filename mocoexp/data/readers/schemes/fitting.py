@@ -96,8 +96,8 @@ class Spokes:
                 f"Of the named trajectories, the data fit this one best: dataset.trajectory={name}."
             )
         return (
-            "Give dataset.trajectory: a file that holds it, or the scan's Pulseq sequence. None of "
-            f"the names fits the data ({LISTED})."
+            "Give dataset.trajectory: a file that holds it, the scan's Pulseq sequence, or "
+            f"cartesian for a grid. None of the names fits the data ({LISTED})."
         )
 
     def refuse(self, cause: str) -> NoReturn:

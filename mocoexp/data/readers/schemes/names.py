@@ -27,6 +27,7 @@ NAME = re.compile(
     r"|(uniform|uniform_full|tiny_golden_angle|phyllotaxis|phyllotaxis_si)(?:_([0-9]{1,8}))?"
     r"|(angle)_(-?[0-9]{1,3}(?:\.[0-9]{1,20})?)"
 )
+CARTESIAN = "cartesian"
 LISTED = f"{', '.join(FAMILIES)} or angle_DEGREES"
 TINY_ORDERS = (7, *range(2, 7), *range(8, 21))
 INTERLEAVE_LENGTHS = range(4, 129)
