@@ -18,6 +18,7 @@ defect_mm: 0.0  # diameter of a part of the right lung that does not fill, mm; n
 bulk_moves: 1  # sudden shifts and rotations of the whole body
 heartbeat: false  # the heart beats, at 60 to 81 a minute
 uptake: false  # a contrast bolus passes through heart, lungs and abdomen
+lesions_mm: []  # diameters of up to three liver lesions that show while the bolus passes, mm; needs `uptake`
 belt: false  # the scan has the trace of a breathing belt
 ecg: false  # the scan has the time since the last heart trigger
 weighting: ute  # tissue contrast: ute, bright_blood or dark_blood

@@ -75,6 +75,7 @@ def analyse(
         if trace is not None and np.isfinite(trace).all() and np.ptp(trace) > 0:
             study.found.traces[name] = np.asarray(trace, np.float32)
     basics.measure_accuracy(study)
+    basics.measure_perfusion(study)
     breathing = rhythms.measure_breathing(study, belt)
     rhythms.measure_heartbeat(study, breathing, (heart_band_hz[0], heart_band_hz[1]), heart_pass_hz)
     # Where the true breath is known it picks the frames, so that every method shows the same.

@@ -58,6 +58,10 @@ class Truth:
     lung_expansion: (frames, points), the volume of the tissue at each, over its volume at rest.
     in_defect: (points,), True for those in a part that does not fill.
     lung_voxels: (frames,), the volume of the lungs.
+    tissues, tissue_tracks: the names of the tissues that take up contrast, and (frames, tissues, D,
+        points) as `tracks`, of points well inside each.
+    baseline_frames: how many frames pass before any contrast arrives.
+    lesions_mm, lesion_paths: each lesion's diameter, and (frames, D, lesions), its centre's track.
     """
 
     images: np.ndarray
@@ -69,6 +73,11 @@ class Truth:
     lung_expansion: np.ndarray | None = None
     in_defect: np.ndarray | None = None
     lung_voxels: np.ndarray | None = None
+    tissues: tuple[str, ...] = ()
+    tissue_tracks: np.ndarray | None = None
+    baseline_frames: int = 1
+    lesions_mm: tuple[float, ...] = ()
+    lesion_paths: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,9 @@ MAIN_METRICS = {
     "heldout_share": "Share scored",
     "ssim": "SSIM",
     "motion_error_mm": "Motion error, mm",
+    "lesion_contrast_kept": "Lesion contrast kept",
+    "curve_error": "Curve error",
+    "lesion_path_error_mm": "Lesion path error, mm",
     "fit_seconds": "Fit, s",
     "peak_memory_gb": "Memory, GB",
 }
@@ -27,6 +30,8 @@ PAPERS_MEASURES = {
 TITLES = {
     **MAIN_METRICS,
     **PAPERS_MEASURES,
+    "lesion_contrast_error": "Lesion contrast error",
+    "lesion_path_error_p95_mm": "Lesion path error, 95th percentile, mm",
     "validation_error": "Validation error",
     "test_error": "Test error",
     "kept_psnr_db": "PSNR of kept frames, dB",

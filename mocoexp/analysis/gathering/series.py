@@ -14,6 +14,7 @@ from mocoexp.analysis.accuracy import TruthComparison, to_template
 from mocoexp.analysis.gathering.preview import PreviewRecorder
 from mocoexp.analysis.gathering.quality import NOT_TISSUE, Flicker
 from mocoexp.analysis.gathering.rows import Rows
+from mocoexp.analysis.perfusion import PerfusionComparison
 from mocoexp.analysis.regions import Box, Diaphragm, body_mask, pool
 from mocoexp.analysis.views import white_level
 from mocoexp.data.geometry import Geometry
@@ -143,6 +144,7 @@ def gather(
     diaphragm: Diaphragm | None,
     accuracy: TruthComparison | None,
     tracks: np.ndarray | None,
+    perfusion: PerfusionComparison | None,
 ) -> Traces:
     """Stream every frame once."""
     matrix = series.geometry.matrix
@@ -178,5 +180,7 @@ def gather(
             traces.motion.append(moved.astype(np.float32))
             if tracks is not None:
                 traces.mapped_tracks.append(to_template(tracks[frame], displacement))
+        if perfusion is not None:
+            perfusion.add(frame, magnitude, displacement)
         traces.preview.add(frame, magnitude, displacement)
     return traces

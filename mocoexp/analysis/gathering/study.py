@@ -12,6 +12,7 @@ import numpy as np
 from mocoexp.analysis import signals
 from mocoexp.analysis.accuracy import TruthComparison
 from mocoexp.analysis.gathering.series import MovieFrames, gather
+from mocoexp.analysis.perfusion import PerfusionComparison
 from mocoexp.analysis.regions import (
     Box,
     Diaphragm,
@@ -109,7 +110,7 @@ class Study(Notebook):
         else:
             self.diaphragm = find_diaphragm(pairs, self.body, self.geometry)
 
-        self.accuracy = self.tracks = self.true_breathing = None
+        self.accuracy = self.tracks = self.perfusion = self.true_breathing = None
         if truth is not None:
             shape = (series.n_frames, *self.geometry.matrix)
             if truth.images.shape != shape:
@@ -118,8 +119,16 @@ class Study(Notebook):
                 self.skip("PSNR and SSIM", "the truth is empty")
             else:
                 self.accuracy, self.tracks = TruthComparison(truth.images), truth.tracks
+                if truth.tissue_tracks is not None:
+                    self.perfusion = PerfusionComparison(truth, series.spacing.tolist())
             if truth.breathing is not None and np.ptp(truth.breathing) > 0:
                 self.true_breathing = signals.per_frame(truth.breathing, series.n_frames)
         self.traces = gather(
-            series, self.body, self.boxes, self.diaphragm, self.accuracy, self.tracks
+            series,
+            self.body,
+            self.boxes,
+            self.diaphragm,
+            self.accuracy,
+            self.tracks,
+            self.perfusion,
         )

@@ -43,6 +43,14 @@ def measure_accuracy(study: Study) -> None:
             study.record(motion_error_mm=wander_mm(mapped, study.geometry.voxel_mm))
 
 
+def measure_perfusion(study: Study) -> None:
+    if study.perfusion is None or study.accuracy is None:
+        return
+    study.record(**study.perfusion.metrics(study.accuracy.gain))
+    for name, (seen, true) in study.perfusion.curves(study.accuracy.gain).items():
+        study.plot(f"Enhancement, {name.replace('_', ' ')}", {"run": seen, "truth": true})
+
+
 def measure_still_image(study: Study, frame: int) -> None:
     image = study.series.magnitude(frame)
     study.found.pictures[f"Frame {frame}"] = views.montage(image, study.geometry)

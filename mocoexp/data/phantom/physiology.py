@@ -16,6 +16,7 @@ UPTAKE = {
     "myocardium": (0.33, 0.25, 0.15),
     "liver": (0.4, 0.45, 0.25),
 }
+FIRST_ARRIVAL = min(delay for delay, _, _ in UPTAKE.values())
 
 
 @dataclass(frozen=True)
@@ -76,5 +77,10 @@ class Physiology:
         """The signal that contrast adds: a first pass, then a plateau."""
         delay, rise, peak = UPTAKE[tissue]
         since = max(time_s / self.duration_s - delay, 0) / rise
-        first_pass = since**3 * np.exp(3 * (1 - since))
-        return float(peak * (0.8 * first_pass + 0.3 * (1 - np.exp(-(since**2)))))
+        plateau = 1 - np.exp(-(since**2))
+        return float(peak * (0.8 * self.first_pass(time_s, delay, rise) + 0.3 * plateau))
+
+    def first_pass(self, time_s: float, delay: float, rise: float) -> float:
+        """A gamma variate that peaks at 1; delay and rise are fractions of the scan."""
+        since = max(time_s / self.duration_s - delay, 0) / rise
+        return float(since**3 * np.exp(3 * (1 - since)))

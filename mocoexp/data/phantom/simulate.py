@@ -29,8 +29,9 @@ from mocoexp.data.phantom.acquiring import (
 )
 from mocoexp.data.phantom.anatomy import REFERENCE_FIELD_MM
 from mocoexp.data.phantom.flaws import Flaws
+from mocoexp.data.phantom.lesions import LARGEST_MM, PLACES_MM
 from mocoexp.data.phantom.lungs import VentilatedThorax
-from mocoexp.data.phantom.physiology import Physiology
+from mocoexp.data.phantom.physiology import FIRST_ARRIVAL, Physiology
 from mocoexp.data.phantom.scanner import Readout
 from mocoexp.data.phantom.thorax import Thorax
 from mocoexp.data.scan import ArrayReadouts, Scan, Truth
@@ -69,6 +70,7 @@ def make_phantom(
     defect_mm: NonNegative = 0.0,
     belt: bool = False,
     ecg: bool = False,
+    lesions_mm: Sequence[Positive] = (),
 ) -> Scan:
     """Simulate a scan, in 2D when `matrix` has two sizes. conf/dataset/phantom.yaml has the keys.
 
@@ -85,6 +87,8 @@ def make_phantom(
             raise InputError(f"dataset.{key} is {size_mm}. This body allows up to {most_mm:.3g}.")
     if defect_mm and not ventilated:
         raise InputError("dataset.defect_mm needs dataset.ventilated=true.")
+    field_mm = [n * size for n, size in zip(matrix, voxel_size, strict=True)]
+    _check_lesions(lesions_mm, uptake, field_mm)
 
     length_s = frame_s or DEFAULT_FRAME_S
     if duration_s is None or (frames and frame_s):
@@ -106,7 +110,7 @@ def make_phantom(
     make_thorax = partial(VentilatedThorax, defect_mm=defect_mm) if ventilated else Thorax
     thorax = make_thorax(
         [math.ceil(n * PAINTING_FINENESS) for n in matrix],
-        [n * size for n, size in zip(matrix, voxel_size, strict=True)],
+        field_mm,
         physiology,
         for_body,
         edge=0.8 * PAINTING_FINENESS / SIMULATION_FINENESS,
@@ -114,6 +118,7 @@ def make_phantom(
         heartbeat=heartbeat,
         uptake=uptake,
         weighting=weighting,
+        lesions_mm=lesions_mm,
     )
     if not (breathing_mm or bulk_moves or heartbeat or uptake):
         step_s = duration_s
@@ -133,6 +138,20 @@ def make_phantom(
         heart_hz=physiology.heart_hz if heartbeat else None,
         regions=thorax.regions(),
     )
+    if uptake:
+        tissues = thorax.tissue_tracks(middles_s, for_tracks)
+        truth = replace(
+            truth,
+            tissues=tuple(tissues),
+            tissue_tracks=np.stack(list(tissues.values()), 1) * sizes + sizes // 2,
+            baseline_frames=max(1, int(FIRST_ARRIVAL * n_frames)),
+        )
+    if lesions_mm:
+        truth = replace(
+            truth,
+            lesions_mm=tuple(lesion.diameter_mm for lesion in thorax.lesions),
+            lesion_paths=thorax.lesion_paths(middles_s).numpy() * sizes + sizes // 2,
+        )
     if isinstance(thorax, VentilatedThorax):
         lungs = thorax.lung_truth(matrix, middles_s, for_lungs)
         truth = replace(
@@ -155,6 +174,20 @@ def make_phantom(
         ecg_s=(times_s % (1 / physiology.heart_hz)).astype(np.float32) if ecg else None,
         truth=truth,
     )
+
+
+def _check_lesions(lesions_mm: Sequence[float], uptake: bool, field_mm: Sequence[float]) -> None:
+    if not lesions_mm:
+        return
+    if not uptake:
+        raise InputError("dataset.lesions_mm needs dataset.uptake=true, or they would never show.")
+    # A ball must fit between its neighbours, from head to foot and from right to left.
+    max_mm = LARGEST_MM * min(field_mm[axis] / REFERENCE_FIELD_MM[axis] for axis in (0, -1))
+    if not len(set(lesions_mm)) == len(lesions_mm) <= len(PLACES_MM) or max(lesions_mm) > max_mm:
+        raise InputError(
+            f"dataset.lesions_mm is {list(lesions_mm)}. This liver has room for {len(PLACES_MM)} "
+            f"lesions of different diameters, up to {max_mm:.3g} mm."
+        )
 
 
 def _checked_grid(

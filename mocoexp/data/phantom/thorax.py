@@ -17,10 +17,13 @@ from mocoexp.data.phantom.anatomy import (
     paint_organs,
     paint_wall,
 )
+from mocoexp.data.phantom.lesions import draw_lesions
 from mocoexp.data.phantom.physiology import UPTAKE, Physiology
 
 LEFT_LUNG_LAG_S = 0.2
 N_TRACKS = 400
+N_TISSUE_TRACKS, N_TISSUE_CANDIDATES = 48, 100_000
+TISSUE_MARGIN_MM = 6.0
 
 
 class Thorax:
@@ -41,6 +44,7 @@ class Thorax:
         heartbeat: bool,
         uptake: bool,
         weighting: str,
+        lesions_mm: Sequence[float] = (),
     ) -> None:
         self.physiology, self.heartbeat = physiology, heartbeat
         self.axes = [0, 1, 2] if len(matrix) == 3 else [0, 2]
@@ -55,6 +59,10 @@ class Thorax:
         edge_mm = edge * float((self.reference_mm[:, 0] / torch.tensor(matrix)).mean())
         wall, cavity = paint_wall(self.build, volume, edge_mm)
         organs = paint_organs(self.build, volume, edge_mm, random)
+        scale = np.ones(3)
+        scale[self.axes] = (self.reference_mm / self.field_mm)[:, 0]
+        self.lesions = draw_lesions(lesions_mm, self.build, scale, random)
+        self.lesion_covers = [lesion.paint(organs).reshape(*matrix) for lesion in self.lesions]
         wall_image, organ_image = (
             torch.stack([signal[name] * share for name, share in layer.shares.items()]).sum(0)
             for layer in (wall, organs)
@@ -85,12 +93,38 @@ class Thorax:
         candidates = random.uniform(-0.5, 0.5, (len(self.axes), 8 * N_TRACKS))
         at_rest = torch.from_numpy(candidates).float() * self.reference_mm
         wall, cavity = self._read(self.wall, at_rest)
-        # Organs near the cavity's floor and the spine pass out of sight, and cannot be followed.
-        lowered = at_rest.clone()
-        lowered[0] += 0.6 * self.excursion
-        stays = cavity.minimum(self._read(self.wall, lowered)[1]) > 0.99
+        stays = self._stays_in_sight(at_rest)
         kept = (stays | ((cavity < 0.01) & (wall > 0.1))).nonzero()[:N_TRACKS, 0]
         return self._follow(at_rest[:, kept], stays[kept], times_s)
+
+    def tissue_tracks(self, times_s: np.ndarray, random: np.random.Generator) -> dict[str, Tensor]:
+        """(times, D, points) in the purest part of each tissue that takes up contrast."""
+        n_axes = len(self.axes)
+        candidates = random.uniform(-0.5, 0.5, (n_axes, N_TISSUE_CANDIDATES))
+        at_rest = torch.from_numpy(candidates).float() * self.reference_mm
+        at_rest = at_rest[:, self._stays_in_sight(at_rest)]
+        steps = TISSUE_MARGIN_MM * torch.cat([torch.eye(n_axes), -torch.eye(n_axes)])[..., None]
+        tracks = {}
+        for name, share in self.enhancing.items():
+            pure = (share - sum(self.lesion_covers))[None]
+            inside = at_rest[:, self._read(pure, at_rest)[0] > 0.5]
+            if inside.shape[1]:
+                purity = torch.cat([self._read(pure, inside + step) for step in steps]).mean(0)
+                purest = inside[:, purity >= 0.9 * purity.max()]
+                points = purest[:, torch.arange(N_TISSUE_TRACKS) % purest.shape[1]]
+                tracks[name] = self._follow(points, torch.tensor(True), times_s)
+        return tracks
+
+    def lesion_paths(self, times_s: np.ndarray) -> Tensor:
+        """(times, D, lesions): where the centre of each is."""
+        centres = np.stack([lesion.centre[self.axes] for lesion in self.lesions], 1)
+        return self._follow(torch.from_numpy(centres).float(), torch.tensor(True), times_s)
+
+    def _stays_in_sight(self, at_rest: Tensor) -> Tensor:
+        """Organs near the cavity's floor and the spine pass behind the wall as they descend."""
+        lowered = at_rest.clone()
+        lowered[0] += 0.6 * self.excursion
+        return self._read(self.wall, at_rest)[1].minimum(self._read(self.wall, lowered)[1]) > 0.99
 
     def _follow(self, at_rest: Tensor, is_organ: Tensor, times_s: np.ndarray) -> Tensor:
         """(times, D, N): where the tissue with these body coordinates is."""
@@ -128,6 +162,9 @@ class Thorax:
     def _enhanced(self, organs: Tensor, time_s: float) -> Tensor:
         for name, share in self.enhancing.items():
             organs = organs.add(share, alpha=self.physiology.enhancement(name, time_s))
+        for lesion, cover in zip(self.lesions, self.lesion_covers, strict=True):
+            first_pass = self.physiology.first_pass(time_s, lesion.delay, lesion.rise)
+            organs = organs.add(cover, alpha=lesion.peak * first_pass)
         return organs
 
     def _wall_source(self, points: Tensor, time_s: float) -> Tensor:

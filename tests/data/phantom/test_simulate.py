@@ -182,6 +182,10 @@ def test_any_frame_length_is_scored_against_the_truth(run_tiny, frame_s):
         {"weighting": "t3"},
         {"heartbeat": "no"},
         {"defect_mm": 40},
+        {"lesions_mm": [10]},
+        {"lesions_mm": [10, 10], "uptake": True},
+        {"lesions_mm": [40], "uptake": True},
+        {"lesions_mm": [5, 6, 7, 8], "uptake": True},
         {"defect_mm": 400, "ventilated": True},
     ],
 )
