@@ -13,6 +13,8 @@ from mocoexp.environment import prepare_environment
 from mocoexp.moved import MovedModules
 
 if TYPE_CHECKING:
+    from mocoexp.calls.reconstructing import reconstruct, sweep
+    from mocoexp.calls.scoring import score
     from mocoexp.data.geometry import Geometry
     from mocoexp.data.scan import ArrayReadouts, Scan
     from mocoexp.errors import DivergedError, InputError
@@ -50,7 +52,10 @@ __all__ = [
     "StaticImage",
     "Tracker",
     "load",
+    "reconstruct",
     "run",
+    "score",
+    "sweep",
 ]
 
 _MODULES = {
@@ -71,7 +76,10 @@ _MODULES = {
     "StaticImage": "models.states",
     "Tracker": "tracking.base",
     "load": "models.result",
+    "reconstruct": "calls.reconstructing",
     "run": "pipeline.run.running",
+    "score": "calls.scoring",
+    "sweep": "calls.reconstructing",
 }
 
 

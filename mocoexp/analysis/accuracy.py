@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -23,7 +24,7 @@ class TruthComparison:
     Give each frame to `add` before asking for a figure.
     """
 
-    def __init__(self, truth: np.ndarray) -> None:
+    def __init__(self, truth: Any) -> None:
         self.truth = truth
         self.peak, brightest = _peak_and_brightest(truth)
         self.body = body_mask(brightest, self.peak)
@@ -44,6 +45,11 @@ class TruthComparison:
 
     def psnr_db(self) -> float:
         return float(-10 * np.log10(self._frame_errors().mean()))
+
+    def nrmse(self) -> float:
+        """The norm of the error over that of the truth."""
+        seen, overlap, true = self._products.sum(0)
+        return math.sqrt(max(0.0, 1 - overlap**2 / (seen * true))) if seen and true else 1.0
 
     def ssim(self, frames: Iterable[tuple[int, np.ndarray]]) -> float:
         """The mean over the given (frame, magnitude) pairs."""

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import importlib
 import json
-import operator
 import os
 import pkgutil
-from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
+import torch
+import yaml
 
 import mocoexp.models
 from mocoexp.data.atomic import atomic_path
@@ -20,46 +23,71 @@ from mocoexp.data.writers.hdf5 import create_hdf5
 from mocoexp.errors import InputError
 from mocoexp.models.drawn_frames import DrawnFrames
 from mocoexp.models.extreme_file import is_extreme_file, read_extreme_file
+from mocoexp.models.lazy_frames import LazyFrames
 from mocoexp.models.movie import Movie
+from mocoexp.models.showing import as_html
 from mocoexp.models.storage import read_model, write_model
+from mocoexp.operators.sense.coil_maps import CoilMaps
 
 FORMAT = "mocoexp result"
 # From version 2 on, a binned result may give each readout of a frame its own state.
 FORMAT_VERSION = 2
+# In a run's folder.
+MAPS = "checkpoints/maps.npz"
 
 
-class Result:
+class Result(LazyFrames):
     """The frames of a run, computed on demand from its compact model.
 
-    `result[t]` is frame t: complex64, of shape `geometry.matrix`. A result read from a run's
-    folder also has that `folder` and its `metrics`.
+    It is indexed like a complex64 array of shape (frames, *matrix), as in `result[3]` or
+    `result[2:5, :, 40]`, and draws only the frames asked for. `np.asarray(result)` draws them all.
+
+    metrics: its figures, by name. warnings: the reasons to doubt it, as sentences.
+    notes: what was inferred about the scan, and corrected in it.
+    config: all its settings, as nested dicts. folder: where the run is kept, if it is.
+    A bare `result.h5` has none of these, and no coil maps.
     """
+
+    dtype = np.dtype(np.complex64)
 
     def __init__(self, movie: Movie, geometry: Geometry) -> None:
         self.movie = movie
         self.geometry = geometry
         self.folder: Path | None = None
         self.metrics: dict[str, float] = {}
+        self.warnings: list[str] = []
+        self.notes: list[str] = []
+        self.config: dict[str, Any] = {}
         self.drawn: DrawnFrames | None = None
 
-    def __len__(self) -> int:
-        return self.geometry.n_frames
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(frames, *matrix)"""
+        return (self.geometry.n_frames, *self.geometry.matrix)
 
-    def __getitem__(self, frame: int) -> np.ndarray:
-        index, matrix = self._index(frame), self.geometry.matrix
-        if self.drawn and (kept := self.drawn.get(index, matrix)) is not None:
-            return kept
-        image = self.movie.frame(index, matrix, self.geometry.reach).cpu().resolve_conj().numpy()
-        if self.drawn:
-            self.drawn.keep(index, image)
-        return image
+    @property
+    def fields(self) -> LazyFrames | None:
+        """Every frame's `displacement`, indexed as (frames, D, *matrix); None without motion."""
+        return None if self.movie.motion is None else _Fields(self)
 
-    def __iter__(self) -> Iterator[np.ndarray]:
-        return (self[frame] for frame in range(len(self)))
+    @cached_property
+    def template(self) -> np.ndarray:
+        """(*matrix): the mean over time of the images before they are warped."""
+        matrix, reach = self.geometry.matrix, self.geometry.reach
+        total = sum(self.movie.frame(t, matrix, reach, aligned=True) for t in range(len(self)))
+        return torch.as_tensor(total / len(self)).numpy(force=True)
+
+    @property
+    def maps(self) -> np.ndarray | None:
+        """(coils, *matrix): the sensitivities of the coils, once whitened and compressed."""
+        return self._maps and self._maps.dense(self.geometry.matrix).numpy(force=True)
 
     def __repr__(self) -> str:
         motion = "without" if self.movie.motion is None else "with"
         return f"<Result: {len(self)} frames of {self.geometry.matrix}, {motion} motion>"
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def displacement(self, frame: int, inverse: bool = False) -> np.ndarray | None:
         """(D, *matrix) in voxels, with frame(x) = template(x + displacement(x)); or None.
@@ -95,9 +123,7 @@ class Result:
                 "Repeat the run in a new folder."
             ) from error
         if path.is_dir():
-            result.folder = path
-            if (path / "metrics.json").is_file():
-                result.metrics = json.loads((path / "metrics.json").read_text())
+            result._read_records(path)
         return result
 
     @classmethod
@@ -115,11 +141,56 @@ class Result:
         geometry = Geometry.from_plain(json.loads(file.attrs["geometry"]))
         return cls(movie.eval().requires_grad_(False), geometry)
 
-    def _index(self, frame: int) -> int:
-        index = operator.index(frame)
-        if not -len(self) <= index < len(self):
-            raise IndexError(f"There is no frame {index} among {len(self)}.")
-        return index % len(self)
+    def leave_folder(self) -> None:
+        """Read what is still on disk, so that the run's folder may go."""
+        self._maps, self.folder = self._maps, None
+
+    def _read_records(self, folder: Path) -> None:
+        self.folder = folder
+        with suppress(FileNotFoundError):
+            self.metrics = json.loads((folder / "metrics.json").read_text())
+        # The frames are worth having even if these are damaged.
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            record = json.loads((folder / "run.json").read_bytes())
+            self.warnings += record["warnings"]
+            self.notes += record["notes"]
+        with suppress(OSError, yaml.YAMLError):
+            loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+            self.config = yaml.load((folder / "config.yaml").read_bytes(), loader)
+
+    @cached_property
+    def _maps(self) -> CoilMaps | None:
+        if self.folder is None or not (self.folder / MAPS).is_file():
+            return None
+        with np.load(self.folder / MAPS) as arrays:
+            return CoilMaps.from_arrays(dict(arrays))
+
+    def _draw(self, frame: int) -> np.ndarray:
+        matrix = self.geometry.matrix
+        if self.drawn and (kept := self.drawn.get(frame, matrix)) is not None:
+            return kept
+        image = self.movie.frame(frame, matrix, self.geometry.reach).cpu().resolve_conj().numpy()
+        if self.drawn:
+            self.drawn.keep(frame, image)
+        return image
+
+
+class _Fields(LazyFrames):
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, result: Result) -> None:
+        self.result = result
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        n_frames, *matrix = self.result.shape
+        return (n_frames, len(matrix), *matrix)
+
+    def __repr__(self) -> str:
+        return f"<Fields of the shape {self.shape}, in voxels>"
+
+    def _draw(self, frame: int) -> np.ndarray:
+        return np.asarray(self.result.displacement(frame))
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -33,10 +33,11 @@ TITLES = {
     "lesion_contrast_error": "Lesion contrast error",
     "lesion_path_error_p95_mm": "Lesion path error, 95th percentile, mm",
     "validation_error": "Validation error",
+    "nrmse": "NRMSE",
     "test_error": "Test error",
     "kept_psnr_db": "PSNR of kept frames, dB",
 }
-LOWER_IS_BETTER = re.compile("error|loss|seconds|memory|flicker|folded|resolution|halves_")
+LOWER_IS_BETTER = re.compile("error|nrmse|loss|seconds|memory|flicker|folded|resolution|halves_")
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,9 @@ from __future__ import annotations
 import logging
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import pytorch_lightning as pl
@@ -16,6 +18,20 @@ LINE_S = 15.0
 BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}"
 
 log = logging.getLogger(__name__)
+
+
+Watcher = Callable[[str, float], None]
+_watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def watched_by(watcher: Watcher) -> Iterator[None]:
+    """In place of each stage's bar, tell `watcher` the stage and the share of all fits done."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
 
 
 class Forecast:
@@ -29,6 +45,11 @@ class Forecast:
         self.work, self.announce = work, announce
         self.start = time.perf_counter()
         self.stated_s: float | None = None
+
+    def share_done(self, name: str, share: float) -> float:
+        """Of all the work, when this share of a stage is done."""
+        work = list(self.work.values())
+        return (sum(work[: list(self.work).index(name)]) + share * self.work[name]) / sum(work)
 
     def update(self, name: str, whole_s: float, remaining_s: float) -> None:
         """Take a stage's own expected time. The run's is stated first, and again if it moves."""
@@ -58,7 +79,7 @@ class Progress(pl.Callback):
         self._first_step = trainer.current_epoch * self._n_batches
         self._start = time.perf_counter()
         self._due = self._start + FIRST_LINE_S
-        if sys.stdout.isatty():
+        if sys.stdout.isatty() and _watcher.get() is None:
             self._bar = tqdm(
                 desc=self.name,
                 total=self._n_steps,
@@ -73,6 +94,8 @@ class Progress(pl.Callback):
         self, trainer: pl.Trainer, stage: Any, outputs: Any, batch: Any, index: int
     ) -> None:
         step = trainer.current_epoch * self._n_batches + index + 1
+        if watcher := _watcher.get():
+            watcher(self.name, self.forecast.share_done(self.name, step / self._n_steps))
         if self._bar is not None:
             self._bar.set_postfix_str(
                 f"epoch {trainer.current_epoch + 1}/{trainer.max_epochs}", False

@@ -37,6 +37,13 @@ BINNED_INSTANTS = 4
 GOLDEN_STEP = (math.sqrt(5) - 1) / 2
 
 
+def spread_frames(count: int, n_frames: int) -> list[int]:
+    """Up to `count` frames, spaced unevenly so that they cannot keep step with the breath."""
+    if n_frames <= count:
+        return list(range(n_frames))
+    return sorted({int(index * GOLDEN_STEP % 1 * n_frames) for index in range(count)})
+
+
 class MovieFrames:
     """Magnitudes and fields on the output grid, computed when asked for and never held."""
 
@@ -69,11 +76,7 @@ class MovieFrames:
         return (displacement / sizes)[None]
 
     def spread(self, count: int, before: int | None = None) -> list[int]:
-        """Up to `count` frames, spaced unevenly so that they cannot keep step with the breath."""
-        n_frames = before or self.n_frames
-        if n_frames <= count:
-            return list(range(n_frames))
-        return sorted({int(index * GOLDEN_STEP % 1 * n_frames) for index in range(count)})
+        return spread_frames(count, before or self.n_frames)
 
     def survey(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From a few frames: their mean, coarse pairs half a breath apart, and the body's mask."""

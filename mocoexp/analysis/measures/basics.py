@@ -24,6 +24,7 @@ def measure_accuracy(study: Study) -> None:
     ssim = accuracy.ssim((t, series.magnitude(t)) for t in series.spread(N_SSIM_FRAMES))
     by_frame = accuracy.frame_psnr_db()
     study.record(psnr_db=accuracy.psnr_db(), worst_frame_psnr_db=by_frame.min(), ssim=ssim)
+    study.record(nrmse=accuracy.nrmse())
     if (schedule := series.movie.schedule) is not None and not (schedule >= 0).all():
         is_kept = kept_frames(schedule).cpu().numpy()
         study.record(kept_frames_share=is_kept.mean())

@@ -216,7 +216,7 @@ class Job:
         data = self.work.prepared()
         for note in data.notes:
             log.info("prepare: %s", note)
-        self.folder.update(calibration=data.calibration)
+        self.folder.update(calibration=data.calibration, notes=list(data.notes))
         journal.calibration(data.calibration)
         matrix = " x ".join(map(str, data.geometry.matrix))
         log.info("prepare: matrix %s, %d frames, %d coils", matrix, data.n_frames, data.n_coils)

@@ -19,5 +19,5 @@ def gather_warnings(
     """Those of the scan, of each stage and of the result. Each stands once."""
     sentences = [*data.warnings, *json.loads((stages_folder / WARNINGS).read_text())]
     sentences += wobble_warnings(result.movie, data) + residual_warnings(result.movie, data)
-    sentences += folding_warnings(result.movie, metrics.get("min_jacobian", 1.0))
+    sentences += folding_warnings(result.movie, metrics.get("min_jacobian", 0.0))
     return list(dict.fromkeys(sentences))

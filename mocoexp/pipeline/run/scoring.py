@@ -11,6 +11,7 @@ import torch
 from mocoexp.analysis.findings import analyse
 from mocoexp.analysis.heldout import score_heldout
 from mocoexp.analysis.masks import MEASUREMENTS
+from mocoexp.analysis.scores import score_series
 from mocoexp.analysis.store import Findings
 from mocoexp.data.scan import Truth
 from mocoexp.models.result import Result
@@ -29,7 +30,7 @@ def score(
     folder: Path,
     device: torch.device,
 ) -> tuple[dict[str, float], Findings]:
-    """Write analysis.h5. Returns the finite metrics, and all that the analysis found."""
+    """The finite metrics, and all that the analysis found and wrote to analysis.h5."""
     log.info("Scoring the result")
     metrics: dict[str, float] = {}
     if settings["dataset"].get("holdout"):
@@ -39,6 +40,12 @@ def score(
         metrics |= scores.metrics()
         result.movie.cpu()
         data.to(torch.device("cpu"))
+    if not settings["analysis"]:
+        if truth is not None and truth.images.shape == result.shape:
+            metrics |= score_series(result, truth.images)
+        elif truth is not None:
+            log.warning("No PSNR: the truth is %s, the run %s.", truth.images.shape, result.shape)
+        return _finite(metrics), Findings()
     belt, ecg_s = (None if x is None else x.cpu().numpy() for x in (data.belt, data.ecg_s))
     findings = analyse(
         result.movie,
@@ -55,5 +62,8 @@ def score(
     findings.pictures |= data.pictures
     findings.notes += data.corrections
     findings.save(folder / "analysis.h5")
-    metrics |= findings.metrics
-    return {name: float(x) for name, x in metrics.items() if math.isfinite(x)}, findings
+    return _finite(metrics | findings.metrics), findings
+
+
+def _finite(metrics: dict[str, float]) -> dict[str, float]:
+    return {name: float(x) for name, x in metrics.items() if math.isfinite(x)}

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from mocoexp.data.atomic import atomic_path
 from mocoexp.errors import InputError
+from mocoexp.models.result import MAPS
 from mocoexp.pipeline.cache.store import Cache, Entry
 from mocoexp.pipeline.config.locations import default_cache_dir
 from mocoexp.pipeline.config.settings import Settings, identity
@@ -151,20 +152,15 @@ class Work:
         return self.folder.checkpoints / f"{step.name}-{self.keys[step.name][:12]}.ckpt"
 
     def keep_stages(self) -> None:
-        """Each stage's final models and warnings, which the cache may lose."""
+        """The coil maps, and each stage's final models and warnings, which the cache may lose."""
         self.folder.checkpoints.mkdir(exist_ok=True)
         warnings = []
         for step in self.steps:
             stored = self.entries[step.name].folder
             with suppress(FileNotFoundError):
                 warnings += json.loads((stored / WARNINGS).read_text())
-            kept = self.folder.checkpoints / f"{step.name}.h5"
-            with suppress(OSError):
-                kept.unlink(missing_ok=True)
-                try:
-                    kept.hardlink_to(stored / MODELS)
-                except OSError:
-                    shutil.copyfile(stored / MODELS, kept)
+            _keep(stored / MODELS, self.folder.checkpoints / f"{step.name}.h5")
+        _keep(self.entries["prepare"].folder / "acquisition/maps.npz", self.folder.path / MAPS)
         self.folder.write_json(f"checkpoints/{WARNINGS}", warnings)
 
     def tidy(self) -> None:
@@ -172,3 +168,12 @@ class Work:
         for stale in self.folder.checkpoints.glob("*.ckpt"):
             stale.unlink(missing_ok=True)
         shutil.rmtree(self.own_cache.root, ignore_errors=True)
+
+
+def _keep(stored: Path, kept: Path) -> None:
+    with suppress(OSError):
+        kept.unlink(missing_ok=True)
+        try:
+            kept.hardlink_to(stored)
+        except OSError:
+            shutil.copyfile(stored, kept)

@@ -7,7 +7,7 @@ import logging
 import os
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, chdir, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -45,15 +45,21 @@ from mocoexp.pipeline.sweep.isolation import Outcome, Request, worker
 
 FORMAT_VERSION = 1
 SHOWN = ("heldout_error", "psnr_db", "seconds")
+RunJob = Callable[[Request, dict[str, str], int], Outcome]
 
 log = logging.getLogger(__name__)
 
 
 class Sweep:
-    """The jobs that a command line describes, each in a numbered folder under `folder`."""
+    """The jobs that a command line describes, each in a numbered folder under `folder`.
 
-    def __init__(self, composer: Composer, overrides: Sequence[str]) -> None:
-        self.composer = composer
+    run_job: takes the place of `Worker.run` under Hydra's basic launcher.
+    """
+
+    def __init__(
+        self, composer: Composer, overrides: Sequence[str], run_job: RunJob | None = None
+    ) -> None:
+        self.composer, self.run_job, self.n_launched = composer, run_job, 0
         parsed = dict(zip(overrides, parse(overrides), strict=True))
         if swept := [
             x for x, item in parsed.items() if is_for_the_sweep(item) and item.is_sweep_override()
@@ -137,7 +143,9 @@ class Sweep:
 
     def _task(self, n_slots: int | None, metric: str | None = None) -> _Task:
         owner = os.getpid() if self.n_at_once else None
-        return _Task(self.folder, n_slots, n_threads(), owner, metric)
+        is_basic = self.config.hydra.launcher._target_.endswith(".BasicLauncher")
+        run_job = self.run_job if is_basic else None
+        return _Task(self.folder, n_slots, n_threads(), owner, metric, run_job)
 
     @property
     def n_at_once(self) -> int | None:
@@ -151,6 +159,7 @@ class Sweep:
     def launch(self, jobs: list[list[str]]) -> list[Outcome]:
         """Run jobs, given by their overrides, and wait for them."""
         numbers = self._number(jobs)
+        self.n_launched += len(jobs)
         n_slots = self.n_at_once and min(self.n_at_once, len(jobs))
         if self.config.hydra.launcher._target_.endswith(".LocalLauncher"):
             n_slots = len(jobs)
@@ -225,6 +234,7 @@ class _Task:
     n_threads: int
     owner: int | None
     metric: str | None
+    run_job: RunJob | None = None
 
     def __call__(self, config: DictConfig) -> dict[str, float] | float:
         """A job that fails raises, so that Hydra and its callbacks see it as failed."""
@@ -245,7 +255,8 @@ class _Task:
         variables = {name: os.environ[name] for name in hydra.job.env_set}
         with self._share_of_machine(request) as share:
             try:
-                outcome = worker.run(request, variables | share, self.owner or os.getpid())
+                run_job = self.run_job or worker.run
+                outcome = run_job(request, variables | share, self.owner or os.getpid())
             except subprocess.CalledProcessError:
                 # From submitit's signal handler, when Slurm has requeued the job before it could.
                 # Any result written now would be taken for that of the requeued job.

@@ -34,6 +34,7 @@ def test_a_run_leaves_its_folder(run_toy):
         assert np.ptp(Image.open(folder / name).convert("L")) > 100
     assert sorted(path.name for path in (folder / "checkpoints").iterdir()) == [
         "fit.h5",
+        "maps.npz",
         "polish.h5",
         "warnings.json",
     ]
