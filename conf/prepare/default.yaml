@@ -1,7 +1,7 @@
 whiten: true  # decorrelate the coils when the file has a noise scan
 max_coils: 20  # more coils than this are compressed to it by PCA
 auto_fov: true  # fit the field of view to the body, unless the matrix is given
-fov_threshold: 0.04  # share of bright tissue's level that counts as body
+fov_threshold: 0.04  # fraction of bright tissue's level that counts as body
 supplied_weights: true  # use the file's density weights; false computes them
 supplied_maps: true  # use the file's coil maps; false estimates them by JSENSE
 calibration_width: 24  # centre of k-space that JSENSE fits, in cycles per field of view

@@ -22,14 +22,14 @@ from mocoexp.operators.sense.plan import Sense, SensePlan
 from mocoexp.prepare.rows import chunks, read_rows
 
 FORMAT_VERSION = 1
-LEAST_GRIDDING_BYTES, GRIDDING_BYTES = 2**25, 2**29
+MIN_GRIDDING_BYTES, GRIDDING_BYTES = 2**25, 2**29
 
 Index = Tensor | np.ndarray | Sequence[int]
 
 
 def gridding_bytes(n_coils: int, matrix: Sequence[int]) -> int:
     """The k-space that is gridded at once. With a sample a voxel, the FFTs add little."""
-    return min(GRIDDING_BYTES, max(LEAST_GRIDDING_BYTES, 8 * n_coils * math.prod(matrix)))
+    return min(GRIDDING_BYTES, max(MIN_GRIDDING_BYTES, 8 * n_coils * math.prod(matrix)))
 
 
 class Samples(NamedTuple):
@@ -186,7 +186,7 @@ class Acquisition:
         return self._as_samples(parts, self.times_of(index).mean()[None])
 
     def trajectory(self, readouts: slice) -> np.ndarray:
-        """(readouts, stored samples, D): their whole paths, whatever this view holds of them."""
+        """(readouts, stored samples, D): their whole trajectories, whatever this view holds."""
         return read_rows(self.folder / "trajectory.npy", readouts)
 
     def sense(self, samples: Samples) -> Sense:
@@ -208,7 +208,7 @@ class Acquisition:
 
     @torch.no_grad()
     def gridded(self, readout_weights: Tensor | None = None) -> Tensor:
-        """(*matrix): the image from `adjoint`, without the shading that whitening puts into it."""
+        """(*matrix): the image from `adjoint`, without the bias field that whitening adds."""
         return self.adjoint(readout_weights).div_(self.coil_power())
 
     def coil_power(self) -> Tensor:
@@ -258,8 +258,8 @@ class Acquisition:
     @property
     def _scale(self) -> float:
         # The operators divide by the root of the voxel count.
-        share = math.prod(self.matrix) / math.prod(self.geometry.matrix)
-        return math.sqrt(share) * self.facts["scale"]
+        fraction = math.prod(self.matrix) / math.prod(self.geometry.matrix)
+        return math.sqrt(fraction) * self.facts["scale"]
 
     def _holds(self, trajectory: Tensor) -> Tensor:
         """Which samples this view keeps: on a coarser grid, a shrunken copy of the whole region."""
@@ -268,10 +268,10 @@ class Acquisition:
         half = torch.tensor([min(own, full) / 2 for own, full in sizes])
         holds = (trajectory.abs() <= slack * half).all(-1)
         if self.geometry.reach is not None and any(own < full for own, full in sizes):
-            reach = torch.tensor(self.geometry.reach)
-            is_cut = torch.tensor([own < full for own, full in sizes]) & reach.isfinite()
-            reach = torch.where(is_cut, reach.minimum(half), reach)
-            holds &= (trajectory / reach).square().sum(-1) <= slack
+            k_max = torch.tensor(self.geometry.reach)
+            is_cut = torch.tensor([own < full for own, full in sizes]) & k_max.isfinite()
+            k_max = torch.where(is_cut, k_max.minimum(half), k_max)
+            holds &= (trajectory / k_max).square().sum(-1) <= slack
         return holds
 
     def _read(

@@ -15,7 +15,7 @@ from torch import Tensor
 from mocoexp.operators.sense.map_fitting import coil_power
 from mocoexp.operators.sense.series import FourierSeries, apply_separably
 
-BLUR_WIDTHS = (0.25, 0.2, 0.15, 0.1, 0.1)  # standard deviations, as shares of the grid
+BLUR_WIDTHS = (0.25, 0.2, 0.15, 0.1, 0.1)  # standard deviations, as fractions of the grid
 PHASE_TERMS, PHASE_PERIOD, PHASE_SMOOTHNESS = 7, 1.5, 1e-3
 SMALL_PHASE = 0.5  # radians
 

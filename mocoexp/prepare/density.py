@@ -92,7 +92,7 @@ def density_weights(trajectory: np.ndarray, coverage: Coverage) -> np.ndarray:
         elif len(coverage.round_axes) == 1:
             _weigh_by_counted_shells(weights, trajectory, coverage)
         else:
-            weights = _weights_of_any_path(trajectory, coverage)
+            weights = _weights_of_any_trajectory(trajectory, coverage)
     if coverage.lattices:
         _weigh_by_lattice_cells(weights, trajectory, coverage)
     return weights
@@ -119,7 +119,7 @@ def _are_arms(radius: np.ndarray) -> bool:
     return bool(high - low < 1.5 and np.median(travel - 1.25 * direct) <= 0)
 
 
-def _weights_of_any_path(trajectory: np.ndarray, coverage: Coverage) -> np.ndarray:
+def _weights_of_any_trajectory(trajectory: np.ndarray, coverage: Coverage) -> np.ndarray:
     """The better of the two rules for shells, corrected by the area nearest to each sample.
 
     A rule that is close already gets a smooth correction only, since it is the more exact.
@@ -166,12 +166,12 @@ class _Raster:
         return held.reshape(self.shape)
 
     def blurred(self, values: np.ndarray, width: float) -> np.ndarray:
-        """Shares of the sum, smoothed over `width` cycles per field of view."""
-        shares = (values / values.sum()).astype(np.float32)
-        return ndimage.gaussian_filter(shares, np.maximum(width / self.cell, 1))
+        """Fractions of the sum, smoothed over `width` cycles per field of view."""
+        fractions = (values / values.sum()).astype(np.float32)
+        return ndimage.gaussian_filter(fractions, np.maximum(width / self.cell, 1))
 
     def mismatch(self, held: np.ndarray) -> float:
-        """The share by which gathered weights miss the areas, near the centre above all."""
+        """The fraction by which gathered weights miss the areas, near the centre above all."""
         emphasis = 1 / (1 + self._squared_radius(np.ones(len(self.shape)))) ** len(self.shape)
         wanted, present = (self.blurred(part, 0.5) * emphasis for part in (self.areas, held))
         return float(np.abs(wanted / wanted.sum() - present / present.sum()).sum())

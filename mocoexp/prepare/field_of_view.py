@@ -13,10 +13,10 @@ from torch import Tensor
 from mocoexp.operators.sense.nufft import Nufft
 from mocoexp.prepare.density import Coverage
 
-SURVEY_REACH = 16  # cycles per field of view
+SCOUT_K_MAX = 16  # cycles per field of view
 MARGIN = 1.1  # room for motion and for dim tissue
 WORTHWHILE_SHRINK = 0.8
-SMALLEST_SHARE = 0.25
+MIN_FRACTION = 0.25
 
 
 def widest_field(trajectory: np.ndarray, coverage: Coverage) -> np.ndarray:
@@ -43,15 +43,15 @@ def fit_matrix(
 ) -> tuple[int, ...]:
     """The matrix, at unchanged voxel size, that holds the body along `axes`.
 
-    kspace (C, M), trajectory (M, D), weights (M,): the samples within `SURVEY_REACH`.
-    threshold: the share of bright tissue's level that counts as signal.
+    kspace (C, M), trajectory (M, D), weights (M,): the samples within `SCOUT_K_MAX`.
+    threshold: the fraction of bright tissue's level that counts as signal.
     """
-    reach = torch.tensor([min(SURVEY_REACH, n / 2) for n in matrix])
-    taper = torch.cos(torch.pi / 2 * (trajectory / reach).norm(dim=-1).clamp(max=1)) ** 2
-    survey = tuple(2 * math.ceil(2 * float(semi_axis)) for semi_axis in reach)
-    nufft = Nufft(2 * trajectory, survey)
+    k_max = torch.tensor([min(SCOUT_K_MAX, n / 2) for n in matrix])
+    taper = torch.cos(torch.pi / 2 * (trajectory / k_max).norm(dim=-1).clamp(max=1)) ** 2
+    scout = tuple(2 * math.ceil(2 * float(semi_axis)) for semi_axis in k_max)
+    nufft = Nufft(2 * trajectory, scout)
     image = sum(nufft.adjoint(coil * weights * taper).abs() ** 2 for coil in kspace) ** 0.5
-    offsets = np.meshgrid(*[np.abs(np.arange(n) - n // 2) * 2 / n for n in survey], indexing="ij")
+    offsets = np.meshgrid(*[np.abs(np.arange(n) - n // 2) * 2 / n for n in scout], indexing="ij")
     is_resolved = np.all([at <= w / 2 for at, w in zip(offsets, widest, strict=True)], 0)
     is_prescribed = np.max(offsets, 0) <= 0.5
     magnitude = np.asarray(image) * is_resolved
@@ -65,11 +65,11 @@ def fit_matrix(
     fitted = list(matrix)
     for axis in axes:
         needed = 2 * offsets[axis][is_body].max()
-        clearly_cut = needed > 1 + 6 / survey[axis]
-        # Signal out to the limit of the survey is noise or streaks, not a body with an edge.
-        has_edge = needed < widest[axis] - 4 / survey[axis]
+        clearly_cut = needed > 1 + 6 / scout[axis]
+        # Signal out to the limit of the scout is noise or streaks, not a body with an edge.
+        has_edge = needed < widest[axis] - 4 / scout[axis]
         if has_edge and (clearly_cut or MARGIN * needed < WORTHWHILE_SHRINK):
-            share = np.clip(MARGIN * needed, SMALLEST_SHARE, widest[axis])
-            size = 8 * math.ceil(share * matrix[axis] / 8)
+            fraction = np.clip(MARGIN * needed, MIN_FRACTION, widest[axis])
+            size = 8 * math.ceil(fraction * matrix[axis] / 8)
             fitted[axis] = size if clearly_cut else min(size, matrix[axis])
     return tuple(fitted)

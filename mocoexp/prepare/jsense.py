@@ -46,7 +46,7 @@ def jsense(
     n_terms: of the series along an axis; small coils need more.
     smoothness: weight of the maps' squared third derivatives.
     tolerance: in 3D a shorter series, which makes SENSE faster, is returned if it differs by less
-    than this share inside the body. The default is about the estimate's own error.
+    than this fraction inside the body. The default is about the estimate's own error.
     """
     n_axes = len(matrix)
     n_terms = DEFAULT_TERMS[n_axes] if n_terms is None else n_terms

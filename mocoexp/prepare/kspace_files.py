@@ -14,7 +14,7 @@ from mocoexp.errors import InputError
 from mocoexp.prepare.coils import read_finite
 from mocoexp.prepare.rows import chunks, overwrite_rows, read_rows, write_rows
 
-MOST_CENTRE_SAMPLES = 2**20
+MAX_CENTRE_SAMPLES = 2**20
 
 
 class KspaceFiles:
@@ -79,9 +79,9 @@ class KspaceFiles:
     def within(
         self, trajectory: np.ndarray, weights: np.ndarray, half_widths: Sequence[float] | np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Which (readouts, samples) with weight lie in a box, their k-space (C, M), and a share.
+        """Which (readouts, samples) with weight lie in a box, their k-space (C, M), and a fraction.
 
-        A long scan has more than an estimate needs, and gives that random share of its readouts.
+        A long scan has more than an estimate needs, and gives that random fraction of its readouts.
         """
         is_inside = weights > 0
         for axis, half_width in enumerate(half_widths):
@@ -91,25 +91,25 @@ class KspaceFiles:
                 "The trajectory has no sample near the centre of k-space, so the coils cannot be "
                 "calibrated. Check its units (cycles per field of view), or supply maps."
             )
-        share = float(MOST_CENTRE_SAMPLES / is_inside.sum())
-        is_inside &= np.random.default_rng(0).random((len(weights), 1)) < share
+        fraction = float(MAX_CENTRE_SAMPLES / is_inside.sum())
+        is_inside &= np.random.default_rng(0).random((len(weights), 1)) < fraction
         readouts, columns = np.flatnonzero(is_inside.any(1)), np.flatnonzero(is_inside.any(0))
         span = slice(columns[0], columns[-1] + 1)
         parts = [
             self.read(readouts[rows], span).transpose(1, 0, 2)[:, is_inside[readouts[rows], span]]
             for rows in chunks(len(readouts), 256 * weights.shape[1])
         ]
-        return is_inside, np.ascontiguousarray(np.concatenate(parts, 1)), min(share, 1.0)
+        return is_inside, np.ascontiguousarray(np.concatenate(parts, 1)), min(fraction, 1.0)
 
     def centre(
         self, trajectory: np.ndarray, weights: np.ndarray, half_widths: Sequence[float] | np.ndarray
     ) -> tuple[Tensor, Tensor, Tensor]:
         """K-space (C, M), trajectory (M, D) and weights (M,) of the samples `within` a box."""
-        is_inside, kspace, share = self.within(trajectory, weights, half_widths)
+        is_inside, kspace, fraction = self.within(trajectory, weights, half_widths)
         return (
             torch.from_numpy(kspace),
             torch.from_numpy(trajectory[is_inside].astype(np.float32)),
-            torch.from_numpy(weights[is_inside]) / share,
+            torch.from_numpy(weights[is_inside]) / fraction,
         )
 
     def _held(self, rows: slice) -> slice:

@@ -26,14 +26,14 @@ from mocoexp.prepare.density import (
     choose_weights,
     find_coverage,
 )
-from mocoexp.prepare.field_of_view import SURVEY_REACH, fit_matrix, widest_field
+from mocoexp.prepare.field_of_view import SCOUT_K_MAX, fit_matrix, widest_field
 from mocoexp.prepare.jsense import jsense
 from mocoexp.prepare.kspace_files import KspaceFiles
 from mocoexp.prepare.reference_lines import reference_centre
 from mocoexp.prepare.rows import chunks, write_rows
 from mocoexp.prepare.timing import choose_fitted, choose_frames, other_half
 
-MOST_SURVEY_VOXELS = 2**18
+MAX_SCOUT_VOXELS = 2**18
 Backend = Literal[
     "auto", "torch", "one_fft", "per_coil", "finufft", "torch_one_fft", "torch_per_coil", "sigpy"
 ]
@@ -85,7 +85,7 @@ def prepare(
 
     matrix = tuple(int(n) for n in scan.matrix)
     if auto_fov and not scan.matrix_is_fixed and len(coverage.round_axes) > 1:
-        half_widths = [SURVEY_REACH] * len(matrix)
+        half_widths = [SCOUT_K_MAX] * len(matrix)
         centre = files.centre(calibrator.trajectory, calibrator.fitted_weights, half_widths)
         widest = widest_field(scan.trajectory, coverage)
         matrix = fit_matrix(*centre, matrix, widest, coverage.round_axes, fov_threshold)
@@ -118,7 +118,7 @@ def prepare(
         n_frames=n_frames,
         voxel_mm=scan.voxel_mm,
         frame_s=None if tr_s is None else n_readouts / n_frames * tr_s,
-        reach=_reach(coverage, zoom, matrix),
+        reach=_k_max(coverage, zoom, matrix),
         directions=scan.directions,
         centre_mm=scan.centre_mm,
     )
@@ -188,20 +188,20 @@ def _write_weights(folder: Path, scan: Scan, weights: np.ndarray, fitted: np.nda
     np.savez(folder / "signals.npz", allow_pickle=False, **known)
 
 
-def _reach(coverage: Coverage, zoom: np.ndarray, matrix: Sequence[int]) -> tuple[float, ...] | None:
+def _k_max(coverage: Coverage, zoom: np.ndarray, matrix: Sequence[int]) -> tuple[float, ...] | None:
     if len(coverage.round_axes) < 2:
         return None
-    reach = [math.inf] * len(matrix)
+    k_max = [math.inf] * len(matrix)
     for axis in coverage.round_axes:
         extent, half = float(coverage.extent[axis] * zoom[axis]), matrix[axis] / 2
-        reach[axis] = half if abs(extent - half) < 0.01 * half else extent
-    return tuple(reach)
+        k_max[axis] = half if abs(extent - half) < 0.01 * half else extent
+    return tuple(k_max)
 
 
 def _bright_level(acquisition: Acquisition) -> float:
     """The 99th percentile of the tissue in a gridded image of modest size."""
     matrix = acquisition.matrix
-    fraction = min(1, (MOST_SURVEY_VOXELS / math.prod(matrix)) ** (1 / len(matrix)))
+    fraction = min(1, (MAX_SCOUT_VOXELS / math.prod(matrix)) ** (1 / len(matrix)))
     magnitude = acquisition.at_resolution(fraction).gridded().abs().numpy()
     if not 0 < magnitude.max() < math.inf:
         raise InputError(

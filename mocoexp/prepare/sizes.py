@@ -44,7 +44,7 @@ class Sizes:
     on_cpu: bool = True
 
     def view(self, resolution: float = 1.0, max_size: float | None = None) -> tuple[int, ...]:
-        """The matrix at a share of the output's resolution, with at most `max_size` a side."""
+        """The matrix at a fraction of the output's resolution, with at most `max_size` a side."""
         largest = (max_size or math.inf) / max(self.matrix)
         return scaled_matrix(self.matrix, min(resolution, largest))
 

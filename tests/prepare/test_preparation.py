@@ -69,7 +69,7 @@ def test_streaming_gives_what_memory_gives(scan, tmp_path, monkeypatch):
 def test_a_long_scan_is_gridded_in_chunks_of_a_sample_a_voxel(scan, tmp_path, monkeypatch):
     data = prepare(scan, tmp_path)
     whole = data.gridded()
-    monkeypatch.setattr("mocoexp.prepare.acquisition.LEAST_GRIDDING_BYTES", 0)
+    monkeypatch.setattr("mocoexp.prepare.acquisition.MIN_GRIDDING_BYTES", 0)
     sizes = [samples.weights.numel() for samples in data.stream()]
     assert whole.numel() / 2 < max(sizes) <= whole.numel() < sum(sizes)
     assert difference(data.gridded(), whole) < 0.01

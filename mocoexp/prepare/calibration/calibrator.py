@@ -13,20 +13,20 @@ from mocoexp.data.scan import Scan
 from mocoexp.errors import InputError
 from mocoexp.operators.sense.coil_maps import CoilMaps
 from mocoexp.prepare.calibration import checks
-from mocoexp.prepare.calibration.centre import MOST_COILS, read_centre
+from mocoexp.prepare.calibration.centre import MAX_COILS, read_centre
 from mocoexp.prepare.calibration.dark_spots import mended_maps
 from mocoexp.prepare.calibration.noise import estimate_noise, whitening
 from mocoexp.prepare.calibration.outside import find_outside_signal
 from mocoexp.prepare.calibration.readout_errors import ReadoutErrors, find_readout_errors
+from mocoexp.prepare.calibration.scout import Scout
 from mocoexp.prepare.calibration.spikes import find_spikes
-from mocoexp.prepare.calibration.survey import Survey
 from mocoexp.prepare.calibration.transient import Transient
 from mocoexp.prepare.density import Coverage, density_weights
 from mocoexp.prepare.field_of_view import widest_field
 from mocoexp.prepare.kspace_files import KspaceFiles
 from mocoexp.prepare.rows import chunks
 
-LEAST_WHITENING_DB = 0.1
+MIN_WHITENING_DB = 0.1
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Calibrator:
         errors = find_readout_errors(centre, field, len(self.weights), wanted)
         self.changes_in_time = checks.changes_in_time(errors.fit)
         noise = estimate_noise(*arguments, self.coverage)
-        noise_power = np.linalg.eigvalsh(noise.covariance)[-MOST_COILS:].sum() if noise else 0
+        noise_power = np.linalg.eigvalsh(noise.covariance)[-MAX_COILS:].sum() if noise else 0
         self.warnings += checks.disagreement(errors.fit, noise_power)
         # On a wrong trajectory, whatever was found is chance.
         if not self.warnings:
@@ -122,9 +122,9 @@ class Calibrator:
             outside, self._transient = found
             self._note(
                 "outside",
-                f"Signal from outside the field of view, {outside.share:.1%} of the energy, was "
+                f"Signal from outside the field of view, {outside.fraction:.1%} of the energy, was "
                 "taken away. If you want to see that part, give a larger dataset.matrix",
-                outside_share=outside.share,
+                outside_share=outside.fraction,
             )
             self.files.correct(lambda rows, kspace: kspace - outside.kspace(rows, trajectory[rows]))
             # That signal can hide spikes.
@@ -139,7 +139,7 @@ class Calibrator:
             )
             self._multiply(1 / self._transient.gain(np.arange(len(self.weights))))
         if self._before is not None:
-            after = self._survey(self.trajectory, self.scan.matrix).picture()
+            after = self._scout(self.trajectory, self.scan.matrix).picture()
             self._compare("Calibration: gridded", self._before, after)
 
     def mend_maps(self, maps: CoilMaps, zoom: np.ndarray, matrix: Sequence[int]) -> CoilMaps:
@@ -147,12 +147,12 @@ class Calibrator:
         if "maps" not in self.wanted or self.warnings:
             return maps
         trajectory = self.trajectory if np.all(zoom == 1) else self.trajectory * zoom
-        survey = self._survey(trajectory, matrix)
-        found = mended_maps(maps, survey.coil_images)
+        scout = self._scout(trajectory, matrix)
+        found = mended_maps(maps, scout.coil_images)
         # Aliases and streaks mimic a dark spot, but maps that follow them fit the data worse.
-        if not found or survey.residual(found.maps) > 1.02 * survey.residual(maps):
+        if not found or scout.residual(found.maps) > 1.02 * scout.residual(maps):
             return maps
-        self._compare("Coil maps: gridded", survey.picture(maps), survey.picture(found.maps))
+        self._compare("Coil maps: gridded", scout.picture(maps), scout.picture(found.maps))
         self.figures |= {"maps_kept_before": found.kept_before, "maps_kept": found.kept}
         self.notes.append(
             f"The coil maps kept only {found.kept_before:.0%} of the signal in one place. They "
@@ -161,14 +161,14 @@ class Calibrator:
         return found.maps
 
     def whiten(self, maps: CoilMaps) -> CoilMaps:
-        """The maps of the whitened coils. They are not normalised again, so the shading stays."""
+        """The maps of the whitened coils. They are not normalised, so the bias field stays."""
         noise = estimate_noise(self.files, self.trajectory, self.fitted_weights, self.coverage)
         if noise is None:
             return maps
         covariance = noise.covariance
         if "noise" in self.wanted and noise.is_pure and maps.n_coils > 1:
             whitener, gain_db = whitening(covariance, maps)
-            if gain_db > LEAST_WHITENING_DB:
+            if gain_db > MIN_WHITENING_DB:
                 self.figures["whitening_gain_db"] = gain_db
                 self.notes.append(
                     "The coils were whitened with the noise in the scan itself, which gains "
@@ -232,7 +232,7 @@ class Calibrator:
     def _note(self, key: str, text: str, **figures: float) -> None:
         """Call it before the correction is made."""
         if self._before is None:
-            self._before = self._survey(self.trajectory, self.scan.matrix).picture()
+            self._before = self._scout(self.trajectory, self.scan.matrix).picture()
         self.notes.append(f"{text} (prepare.correct.{key}).")
         self.figures |= figures
 
@@ -241,8 +241,8 @@ class Calibrator:
         both = np.hstack([np.pad(before, ((0, 0), (0, 2))), after]).clip(0, after.max())
         self.pictures[f"{title}, before and after"] = both
 
-    def _survey(self, trajectory: np.ndarray, matrix: Sequence[int]) -> Survey:
-        return Survey(self.files, trajectory, self.fitted_weights, matrix)
+    def _scout(self, trajectory: np.ndarray, matrix: Sequence[int]) -> Scout:
+        return Scout(self.files, trajectory, self.fitted_weights, matrix)
 
     def _runs(self) -> list[slice]:
         return list(chunks(len(self.trajectory), 8 * self.trajectory[0].nbytes))

@@ -16,10 +16,10 @@ from mocoexp.prepare.rows import chunks
 # By the number of axes that readouts travel along, in cycles per field of view.
 RADII = {1: 4.0, 2: 5.0, 3: 3.0}
 MARGIN = 2.0  # that a delay may move a sample by
-MOST_SAMPLES = 9000
-MOST_COILS = 3
+MAX_SAMPLES = 9000
+MAX_COILS = 3
 N_PLANES = 3
-LEAST_READOUTS = 6
+MIN_READOUTS = 6
 
 
 @dataclass(frozen=True)
@@ -56,16 +56,16 @@ def read_centre(files: KspaceFiles, trajectory: np.ndarray, weights: np.ndarray)
     readouts = np.flatnonzero(planes >= 0)
     if not len(readouts):
         return None
-    readouts = _thinned(readouts, MOST_SAMPLES / counts[readouts].sum())
+    readouts = _thinned(readouts, MAX_SAMPLES / counts[readouts].sum())
     columns = np.flatnonzero(near[readouts, :, 1].any(0))
     span = slice(columns[0], max(columns[-1] + 1, columns[0] + 4))
     is_used = weights[readouts, span] > 0
     kspace = torch.from_numpy(files.read(readouts, span) * is_used[:, None]).transpose(0, 1)
     if not (unit := float(kspace.abs().max())):
         return None
-    paths = trajectory[readouts, span][..., axes]
+    trajectories = trajectory[readouts, span][..., axes]
     return Centre(
-        axes, readouts, planes[readouts], paths, _compressed(kspace / unit), is_used, unit
+        axes, readouts, planes[readouts], trajectories, _compressed(kspace / unit), is_used, unit
     )
 
 
@@ -76,14 +76,14 @@ def _nearest_planes(places: np.ndarray, is_candidate: np.ndarray) -> np.ndarray:
     values, which, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
     lengths = np.linalg.norm(values, axis=1)
     nearest: Sequence[int] = [i for i in lengths.argsort()[:N_PLANES] if lengths[i] < 2]
-    for plane, index in enumerate(i for i in nearest if counts[i] >= LEAST_READOUTS):
+    for plane, index in enumerate(i for i in nearest if counts[i] >= MIN_READOUTS):
         planes[np.flatnonzero(is_candidate)[which.ravel() == index]] = plane
     return planes
 
 
-def _thinned(readouts: np.ndarray, share: float) -> np.ndarray:
-    """About that share, and more of the first ones, which show the approach to the steady state."""
-    n_even = max(len(readouts) * share, 4 * LEAST_READOUTS)
+def _thinned(readouts: np.ndarray, fraction: float) -> np.ndarray:
+    """About that fraction, and more of the first, which show the approach to steady state."""
+    n_even = max(len(readouts) * fraction, 4 * MIN_READOUTS)
     chances = np.maximum(n_even / len(readouts), 0.03 * n_even / np.arange(1, len(readouts) + 1))
     # At random, as an even stride could fall in step with the directions.
     return readouts[np.random.default_rng(0).random(len(readouts)) < chances]
@@ -91,5 +91,5 @@ def _thinned(readouts: np.ndarray, share: float) -> np.ndarray:
 
 def _compressed(kspace: Tensor) -> Tensor:
     flat = kspace.flatten(1)
-    components = torch.linalg.eigh(flat @ flat.mH).eigenvectors[:, -MOST_COILS:]
+    components = torch.linalg.eigh(flat @ flat.mH).eigenvectors[:, -MAX_COILS:]
     return (components.mH @ flat).unflatten(1, kspace.shape[1:])

@@ -86,21 +86,21 @@ class Plane(NamedTuple):
 class CentreFit:
     """The best still images when the errors are `values`.
 
-    most_samples: take no more than about so many, at random. support: in place of the model's.
+    max_samples: take no more than about so many, at random. support: in place of the model's.
     """
 
     def __init__(
         self,
         model: CentreModel,
         values: np.ndarray,
-        most_samples: int | None = None,
+        max_samples: int | None = None,
         support: float | None = None,
     ) -> None:
         self.model, self.values = model, values
         centre, points, is_used = model.centre, model.points(values), model.is_used
-        if most_samples:
+        if max_samples:
             draws = np.random.default_rng(0).random((len(is_used), 1))
-            is_used = is_used & (draws < most_samples / is_used.sum())
+            is_used = is_used & (draws < max_samples / is_used.sum())
         factors = np.exp(-1j * model.phase_terms @ values[len(model.pairs) :]) / model.gains
         kspace = centre.kspace * torch.from_numpy(factors.astype(np.complex64))[:, None]
         self.planes = []

@@ -12,8 +12,8 @@ from mocoexp.prepare.kspace_files import KspaceFiles
 
 # A shell's inner and outer radius, and the most of its signal that motion leaves unexplained.
 SHELLS = ((1.2, 2.2, 0.3), (2.2, 3.2, 0.45), (3.2, 5.1, 0.6))
-LEAST_COVERED = 0.4
-MOST_SAMPLES = 2**18
+MIN_COVERED = 0.4
+MAX_SAMPLES = 2**18
 WRONG_TRAJECTORY = (
     "The trajectory is likely not the one that was played: check its angles, its order, its axes "
     "and its units with `mocoexp inspect`, or name the right one with dataset.trajectory."
@@ -30,14 +30,14 @@ def disagreement(fit: CentreFit, noise_power: float) -> list[str]:
         return []
     radii = np.linalg.norm(model.points(fit.values)[fit.rows, fit.columns], axis=-1)
     noise = noise_power / model.centre.unit**2
-    for inner, outer, most in SHELLS:
+    for inner, outer, limit in SHELLS:
         is_in = (radii >= inner) & (radii < outer) & model.is_trusted[fit.rows]
         left, signal = (
             float(np.square(np.abs(values[:, is_in])).sum()) - noise * is_in.sum()
             for values in (fit.leftover, fit.measured)
         )
         # A shell with next to no signal, as when the body echoes elsewhere, tells nothing.
-        if left > most * signal > 3 * noise * is_in.sum() and left > 0.05 * fit.error:
+        if left > limit * signal > 3 * noise * is_in.sum() and left > 0.05 * fit.error:
             return [
                 "The data do not fit the trajectory: where readouts cross near the centre of "
                 f"k-space, they disagree on {min(left / signal, 1):.0%} of the signal. "
@@ -66,7 +66,7 @@ def misplaced_echo(
     files: KspaceFiles, trajectory: np.ndarray, weights: np.ndarray, coverage: Coverage
 ) -> list[str]:
     """A warning if the signal does not fall off towards the edge of k-space along some axis."""
-    count = max(64, MOST_SAMPLES // weights.shape[1])
+    count = max(64, MAX_SAMPLES // weights.shape[1])
     readouts = np.sort(np.random.default_rng(0).permutation(np.flatnonzero(weights.any(1)))[:count])
     is_used = weights[readouts] > 0
     power = np.square(np.abs(files.read(readouts))).sum(1)[is_used]
@@ -87,7 +87,7 @@ def misplaced_echo(
 def oversized_matrix(extent: np.ndarray, matrix: Sequence[int]) -> list[str]:
     """A warning if the trajectory, which reaches `extent` (D,), fills little of the matrix."""
     covered = np.ceil(2 * extent + 0.5).astype(int)
-    if not np.any((covered < LEAST_COVERED * np.array(matrix)) & (np.array(matrix) >= 16)):
+    if not np.any((covered < MIN_COVERED * np.array(matrix)) & (np.array(matrix) >= 16)):
         return []
     return [
         f"The matrix {list(matrix)} is far larger than the {covered.tolist()} that the trajectory "

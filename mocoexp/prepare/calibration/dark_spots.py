@@ -18,13 +18,13 @@ from mocoexp.prepare.jsense import DEFAULT_TERMS, roughness
 
 N_PATCHES = {2: 24, 3: 12}  # along an axis
 BRIGHT = 0.2  # of bright tissue's level
-LEAST_KEPT = 0.85
+MIN_KEPT = 0.85
 EARLIER_WEIGHT = 0.1  # of the dimmest tissue's
 SMOOTHNESS = 1e-6
 
 
 class Mended(NamedTuple):
-    """New maps, with the share of the signal that the old ones and they keep at worst."""
+    """New maps, with the fraction of the signal that the old ones and they keep at worst."""
 
     maps: CoilMaps
     kept_before: float
@@ -34,9 +34,9 @@ class Mended(NamedTuple):
 def mended_maps(maps: CoilMaps, coil_images: Tensor) -> Mended | None:
     """None if the maps keep the signal of the (C, *grid) images, or if no others do better."""
     patches = _Patches(coil_images)
-    if (before := patches.least_kept(maps)) >= LEAST_KEPT:
+    if (before := patches.min_kept(maps)) >= MIN_KEPT:
         return None
-    after = patches.least_kept(mended := patches.fit_maps(maps))
+    after = patches.min_kept(mended := patches.fit_maps(maps))
     return Mended(mended, before, after) if after > max(0.8, (1 + before) / 2) else None
 
 
@@ -54,14 +54,14 @@ class _Patches:
         # Noise and streaks have no single strongest combination.
         is_clean = powers[:, -1] > 0.8 * powers.sum(1)
         self.power = powers[:, -1].reshape(self.grid)
-        self.least_level = BRIGHT * torch.quantile(self.power, 0.95).sqrt()
-        self.is_tissue = is_clean.reshape(self.grid) & (self.power > self.least_level**2)
+        self.min_level = BRIGHT * torch.quantile(self.power, 0.95).sqrt()
+        self.is_tissue = is_clean.reshape(self.grid) & (self.power > self.min_level**2)
 
-    def least_kept(self, maps: CoilMaps) -> float:
-        """The least share of a bright voxel's signal, by the strongest combination near it."""
+    def min_kept(self, maps: CoilMaps) -> float:
+        """The least fraction of a bright voxel's signal, by the strongest combination near it."""
         nearest = torch.meshgrid(*[window.argmax(0) for window in self._windows], indexing="ij")
         vectors = self.vectors[(slice(None), *nearest)]
-        is_bright = (vectors.conj() * self.images).sum(0).abs() > self.least_level
+        is_bright = (vectors.conj() * self.images).sum(0).abs() > self.min_level
         kept = (maps.dense(self.images.shape[1:]).conj() * vectors).sum(0).abs()
         kept = kept[is_bright & self.is_tissue[nearest]]
         return float(kept.min()) if len(kept) else 1.0
@@ -72,7 +72,7 @@ class _Patches:
         Where the patches are too dim to tell, it follows the earlier maps.
         """
         vectors = torch.where(self.is_tissue, self.vectors, earlier.dense(self.grid))
-        floor = EARLIER_WEIGHT * self.least_level
+        floor = EARLIER_WEIGHT * self.min_level
         n_axes, weights = len(self.grid), torch.where(self.is_tissue, self.power.sqrt(), floor)
         terms = [min(DEFAULT_TERMS[n_axes], 2 * n // 3 + 1) for n in self.grid]
         series = FourierSeries(terms, self.grid, [PERIOD] * n_axes)

@@ -13,11 +13,11 @@ from mocoexp.operators.sense.coil_maps import CoilMaps
 from mocoexp.prepare.density import Coverage
 from mocoexp.prepare.kspace_files import KspaceFiles
 
-MOST_SAMPLES = 2**18
+MAX_SAMPLES = 2**18
 N_TAPS = 9
 # Between the levels in the middle and at the edge of k-space, in any direction among the coils.
-MOST_RATIO = 1.5
-MOST_CONDITION = 1e3
+MAX_RATIO = 1.5
+MAX_CONDITION = 1e3
 
 
 class Noise(NamedTuple):
@@ -38,25 +38,25 @@ def estimate_noise(
     readouts = np.flatnonzero(weights.any(1))
     if weights.shape[1] < 2 * N_TAPS:
         return None
-    count = max(8, MOST_SAMPLES // weights.shape[1])
+    count = max(8, MAX_SAMPLES // weights.shape[1])
     readouts = np.sort(np.random.default_rng(0).permutation(readouts)[:count])
     taps = np.kaiser(N_TAPS, 5) * (-1.0) ** np.arange(N_TAPS)
     taps = (taps / np.linalg.norm(taps)).astype(np.float32)
-    hiss = sliding_window_view(files.read(readouts), N_TAPS, -1)[:, :, ::2] @ taps
+    noise = sliding_window_view(files.read(readouts), N_TAPS, -1)[:, :, ::2] @ taps
     is_whole = sliding_window_view(weights[readouts] > 0, N_TAPS, -1)[:, ::2].all(-1)
     middles = trajectory[readouts, N_TAPS // 2 : -(N_TAPS // 2) : 2]
     radii = np.linalg.norm(middles / coverage.extent, axis=-1)[is_whole]
-    values = hiss.transpose(0, 2, 1)[is_whole][radii.argsort()].astype(np.complex128)
+    values = noise.transpose(0, 2, 1)[is_whole][radii.argsort()].astype(np.complex128)
     _, middle, edge = np.array_split(values, 3)
     if len(edge) < 10 * files.n_coils:
         return None
     inner, outer = (part.T @ part.conj() / len(part) for part in (middle, edge))
     variances = np.linalg.eigvalsh(outer)
-    if not variances[0] * MOST_CONDITION > variances[-1]:
+    if not variances[0] * MAX_CONDITION > variances[-1]:
         return Noise(outer, False)
     # So few samples scatter by about this much, even if they are noise alone.
     scatter = 1 + 4 * np.sqrt(2 * files.n_coils / len(edge))
-    is_pure = linalg.eigvalsh(inner, outer)[-1] < min(MOST_RATIO * scatter, 3)
+    is_pure = linalg.eigvalsh(inner, outer)[-1] < min(MAX_RATIO * scatter, 3)
     return Noise((inner + outer) / 2 if is_pure else outer, bool(is_pure))
 
 

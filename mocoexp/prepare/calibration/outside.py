@@ -23,12 +23,12 @@ from mocoexp.operators.solvers import conjugate_gradient
 from mocoexp.prepare.calibration.transient import Transient
 from mocoexp.prepare.kspace_files import KspaceFiles
 
-SURVEY_REACH = 12  # cycles per field of view
-BLUR = 0.06  # of the survey, in fields of view
-LEAST_BRIGHTNESS = 0.15  # of bright tissue within the field of view
-LEAST_GAIN = 0.1  # of the error on readouts that the fit has not seen
-LEAST_READOUTS = 20  # so that some can test what the others find
-MOST_VOXELS = 2**20  # of the whole grid; finer detail of the outer signal stays
+SCOUT_K_MAX = 12  # cycles per field of view
+BLUR = 0.06  # of the scout, in fields of view
+MIN_BRIGHTNESS = 0.15  # of bright tissue within the field of view
+MIN_GAIN = 0.1  # of the error on readouts that the fit has not seen
+MIN_READOUTS = 20  # so that some can test what the others find
+MAX_VOXELS = 2**20  # of the whole grid; finer detail of the outer signal stays
 WIDE_SPAN = 2.5  # volumes of the field of view
 ITERATIONS = (4, 10, 20)
 
@@ -37,16 +37,17 @@ ITERATIONS = (4, 10, 20)
 class OutsideSignal:
     """images: (C, *grid), zero within the field of view, on a grid `span` (D,) fields of view wide.
 
-    share: of the energy in the centre of k-space. transient: its own approach to the steady state.
+    fraction: of the energy in the centre of k-space.
+    transient: its own approach to the steady state.
     """
 
     images: Tensor
     span: Tensor
-    share: float
+    fraction: float
     transient: Transient
 
     def kspace(self, rows: slice, trajectory: np.ndarray) -> np.ndarray:
-        """(readouts, C, samples) for a run of readouts, with their (readouts, samples, D) path."""
+        """(readouts, C, samples) for a run of readouts on a (readouts, samples, D) trajectory."""
         points = torch.from_numpy(trajectory).flatten(0, 1) * self.span
         is_held = (points.abs() <= torch.tensor(self.images.shape[1:]) / 2).all(1)
         signal = torch.zeros(len(self.images), len(points), dtype=torch.complex64)
@@ -69,10 +70,10 @@ def find_outside_signal(
 
     widest: (D,) how many fields of view the sampling tells apart. transient: of all the signal.
     """
-    if widest.max() < 1 + 4 * BLUR or weights.any(1).sum() < LEAST_READOUTS:
+    if widest.max() < 1 + 4 * BLUR or weights.any(1).sum() < MIN_READOUTS:
         return None
-    reach = np.minimum(SURVEY_REACH, np.array(matrix) / 2)
-    coarse = _Problem(files, trajectory, weights, transient, reach, np.where(widest > 1, 2.0, 1.0))
+    k_max = np.minimum(SCOUT_K_MAX, np.array(matrix) / 2)
+    coarse = _Problem(files, trajectory, weights, transient, k_max, np.where(widest > 1, 2.0, 1.0))
     region = _bright_outside(coarse, coarse.gridded(), widest)
     if region is not None and coarse.span_of(region).prod() > WIDE_SPAN:
         # Gridding shows the streaks of a sparse scan too, which a fit does not.
@@ -81,25 +82,25 @@ def find_outside_signal(
     if region is None:
         return None
     span = coarse.span_of(region)
-    narrowed = _Problem(files, trajectory, weights, transient, reach, span)
+    narrowed = _Problem(files, trajectory, weights, transient, k_max, span)
     if not _helps(narrowed, region, coarse.span):
         return None
 
-    fineness = (MOST_VOXELS / math.prod(span * matrix)) ** (1 / len(matrix))
-    reach = np.array(matrix) / 2 * min(1, fineness)
-    fine = _Problem(files, trajectory, weights, transient, reach, span)
+    fineness = (MAX_VOXELS / math.prod(span * matrix)) ** (1 / len(matrix))
+    k_max = np.array(matrix) / 2 * min(1, fineness)
+    fine = _Problem(files, trajectory, weights, transient, k_max, span)
     outer = fine.resampled(region, coarse.span) & ~fine.is_inside
     images = fine.solve(outer | fine.is_inside, fine.weights, ITERATIONS)
     parts = [fine.nufft.forward(images * mask) for mask in (fine.is_inside, outer)]
     inner_transient, outer_transient = fine.transients(parts)
-    share = float(parts[1].abs().square().sum() / fine.kspace.abs().square().sum())
+    fraction = float(parts[1].abs().square().sum() / fine.kspace.abs().square().sum())
     return OutsideSignal(
-        images * outer * fine.unit, fine.span, share, outer_transient
+        images * outer * fine.unit, fine.span, fraction, outer_transient
     ), inner_transient
 
 
 class _Problem:
-    """Coil images on a grid about `span` fields of view wide, from the k-space within `reach`."""
+    """Coil images on a grid about `span` fields of view wide, from the k-space within `k_max`."""
 
     def __init__(
         self,
@@ -107,11 +108,11 @@ class _Problem:
         trajectory: np.ndarray,
         weights: np.ndarray,
         transient: Transient,
-        reach: np.ndarray,
+        k_max: np.ndarray,
         span: np.ndarray,
     ) -> None:
-        is_used, kspace, _ = files.within(trajectory, weights, reach + 1e-3)
-        self.readouts, self.transient, self.reach = np.nonzero(is_used)[0], transient, reach
+        is_used, kspace, _ = files.within(trajectory, weights, k_max + 1e-3)
+        self.readouts, self.transient, self.k_max = np.nonzero(is_used)[0], transient, k_max
         self.unit = float(np.abs(kspace).max()) or 1.0
         self.kspace, self.points = (
             torch.from_numpy(kspace / self.unit),
@@ -119,15 +120,15 @@ class _Problem:
         )
         settled = weights[is_used] * transient.has_settled(self.readouts)
         self.weights = torch.from_numpy(settled / settled.mean())
-        grid = [2 * math.ceil(size) for size in reach * span]
-        self.span = torch.tensor(grid) / torch.from_numpy(2 * reach).float()
+        grid = [2 * math.ceil(size) for size in k_max * span]
+        self.span = torch.tensor(grid) / torch.from_numpy(2 * k_max).float()
         self.nufft = Nufft(self.points * self.span, grid)
         self.places = positions(grid) * self.span.view(-1, *[1] * len(grid))
         widened = self.places[torch.from_numpy(span > 1)] + 1e-4
         self.is_inside = ((widened >= -0.5) & (widened < 0.5)).all(0)
 
     def gridded(self) -> Tensor:
-        radii = (self.points / torch.from_numpy(self.reach).float()).norm(dim=1).clamp(max=1)
+        radii = (self.points / torch.from_numpy(self.k_max).float()).norm(dim=1).clamp(max=1)
         return self.nufft.adjoint(self.kspace * self.weights * torch.cos(torch.pi / 2 * radii) ** 2)
 
     def span_of(self, region: Tensor) -> np.ndarray:
@@ -170,18 +171,18 @@ class _Problem:
         return [Transient(max(float(value), 0), constant) for value in excess]
 
 
-def _bright_outside(survey: _Problem, images: Tensor, widest: np.ndarray) -> Tensor | None:
+def _bright_outside(scout: _Problem, images: Tensor, widest: np.ndarray) -> Tensor | None:
     """A mask of what is bright beyond the field of view in coil images, with room around it."""
     level = images.abs().square().sum(0).sqrt()
-    bright = float(torch.quantile(level[survey.is_inside], 0.95))
-    distance = survey.places.abs()
+    bright = float(torch.quantile(level[scout.is_inside], 0.95))
+    distance = scout.places.abs()
     is_resolved = (distance.movedim(0, -1) <= torch.from_numpy(widest / 2).float()).all(-1)
     is_beyond = is_resolved & (distance.amax(0) > 0.5 + BLUR)
     # The streaks of something very bright are brighter than tissue.
-    least = max(LEAST_BRIGHTNESS * bright, 0.05 * float((level * is_beyond).max()))
-    if not (seeds := is_beyond & (level > least)).any():
+    threshold = max(MIN_BRIGHTNESS * bright, 0.05 * float((level * is_beyond).max()))
+    if not (seeds := is_beyond & (level > threshold)).any():
         return None
-    grown = ndimage.binary_dilation(seeds.numpy(), iterations=round(2 * BLUR * SURVEY_REACH) + 1)
+    grown = ndimage.binary_dilation(seeds.numpy(), iterations=round(2 * BLUR * SCOUT_K_MAX) + 1)
     return torch.from_numpy(grown) & is_resolved
 
 
@@ -193,4 +194,4 @@ def _helps(problem: _Problem, region: Tensor, span: Tensor) -> bool:
         images = problem.solve(support, problem.weights * ~is_tested, [12])
         leftover = problem.kspace - problem.nufft.forward(images)
         errors.append(float((leftover.abs().square() * problem.weights * is_tested).sum()))
-    return errors[1] < (1 - LEAST_GAIN) * errors[0]
+    return errors[1] < (1 - MIN_GAIN) * errors[0]

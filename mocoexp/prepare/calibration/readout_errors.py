@@ -20,11 +20,11 @@ from mocoexp.prepare.calibration.centre_model import (
     CentreModel,
     drift_terms,
 )
-from mocoexp.prepare.calibration.significance import LEAST, N_STRETCHES, Linearised
+from mocoexp.prepare.calibration.significance import MIN_SIZE, N_STRETCHES, Linearised
 from mocoexp.prepare.calibration.transient import Transient, find_transient
 
 RUNG = 0.7  # from one support that is tried to the next
-MOST_STEPS = 10
+MAX_STEPS = 10
 SCAN_SAMPLES, SCAN_CYCLES = 3000, 0.25
 FEW_READOUTS = 20
 OUTLIER = 50.0
@@ -101,7 +101,7 @@ def _medians(values: np.ndarray, n_parts: int) -> np.ndarray:
 
 
 def _search(at_zero: CentreFit, kinds: list[str]) -> CentreFit:
-    """Fit all kinds, then drop the most doubtful, one at a time, until the rest are sure."""
+    """Fit all kinds, then drop the least significant, one at a time, until the rest are sure."""
     model, linear = at_zero.model, Linearised(at_zero, kinds)
     phases = [kind for kind in kinds if "phase" in kind]
     start, small = linear.solve(phases), None
@@ -134,7 +134,7 @@ def _search(at_zero: CentreFit, kinds: list[str]) -> CentreFit:
 
 
 def _hides_delays(model: CentreModel) -> bool:
-    """With signal from beyond the usual support, centre-out readouts fit any delay."""
+    """With signal from beyond the usual support, half spokes fit any delay."""
     return bool(model.waits and model.support > 1.01 * SUPPORT)
 
 
@@ -159,9 +159,9 @@ def _is_better(values: np.ndarray, model: CentreModel, smallest: float | None) -
 
 def _smallest_support(model: CentreModel, values: np.ndarray) -> float | None:
     """The smallest that fits nearly as well as the model's own, if any smaller one does."""
-    most, smallest = 1.5 * CentreFit(model, values).error, None
+    limit, smallest = 1.5 * CentreFit(model, values).error, None
     for support in model.support * RUNG ** np.arange(1, 4):
-        if CentreFit(model, values, None, support).error > most:
+        if CentreFit(model, values, None, support).error > limit:
             break
         smallest = float(support)
     return smallest
@@ -191,13 +191,13 @@ def _common_delay(model: CentreModel, values: np.ndarray) -> float:
     delays = np.arange(7) * SCAN_CYCLES / model.step
     if not model.waits:
         return min([*delays, *-delays[1:]], key=error)
-    # Too short a delay fits centre-out readouts nearly as well as the true one, and too long a
+    # Too short a delay fits half spokes nearly as well as the true one, and too long a
     # one does not. So come from above. The axis that lags least sets the limit; others lag more.
-    least = error(0)
+    lowest = error(0)
     for delay in delays[1:]:
-        if (present := error(delay)) > 1.25 * least:
+        if (present := error(delay)) > 1.25 * lowest:
             return delay + 1.2 * delays[1]
-        least = min(least, present)
+        lowest = min(lowest, present)
     return delays[-1]
 
 
@@ -219,7 +219,7 @@ def _descend_from_above(
 def _descend(fit: CentreFit, kinds: Sequence[str]) -> tuple[CentreFit, Linearised]:
     model = fit.model
     units = np.where(np.arange(model.n_values) < len(model.pairs), model.step, 1)
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_STEPS):
         linear = Linearised(fit, kinds)
         step = linear.solve(kinds) - fit.values
         size = np.abs(step * units).max()
@@ -227,7 +227,7 @@ def _descend(fit: CentreFit, kinds: Sequence[str]) -> tuple[CentreFit, Linearise
             if (trial := CentreFit(model, fit.values + length * step)).error < fit.error:
                 fit = trial
                 break
-        if fit is not trial or size < 0.4 * LEAST["delays"]:
+        if fit is not trial or size < 0.4 * MIN_SIZE["delays"]:
             break
     return fit, linear
 
@@ -238,12 +238,15 @@ def _widen_if_needed(fit: CentreFit) -> bool:
     widest = min(1.1 / model.step, 1.01 * SUPPORT / RUNG)
     if (wider := model.support / RUNG) > widest:
         return False
-    radius, is_used, share = model.radius, model.is_used, 0.93 if wider < 1.01 * SUPPORT else 0.6
+    radius, is_used, fraction = model.radius, model.is_used, 0.93 if wider < 1.01 * SUPPORT else 0.6
     if len(model.centre.axes) == 3:
         # Fewer cycles keep the solve as small as it was.
         model.radius *= min(1, SUPPORT / wider)
         model.select(fit.values)
-    if CentreFit(model, fit.values, None, wider).error < share * CentreFit(model, fit.values).error:
+    if (
+        CentreFit(model, fit.values, None, wider).error
+        < fraction * CentreFit(model, fit.values).error
+    ):
         model.support = wider
         return True
     model.radius, model.is_used = radius, is_used

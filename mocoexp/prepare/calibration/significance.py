@@ -12,12 +12,12 @@ from mocoexp.prepare.calibration.centre_model import CentreFit, drift_terms
 N_STRETCHES = 48
 SIGNIFICANCE = 1e-3
 # Less does no visible harm: cycles per field of view for delays, and radians for phases.
-LEAST = {"delays": 0.012, "oblique": 0.012, "eddy_phase": 0.02, "phase_drift": 0.04}
+MIN_SIZE = {"delays": 0.012, "oblique": 0.012, "eddy_phase": 0.02, "phase_drift": 0.04}
 # Of the signal's energy. The fit's own error is below this.
-LEAST_EXPLAINED = 3e-7
-# The model's own faults do not average out. So an error that explains less than this share of what
-# is left over must stand out by this many standard errors.
-TELLING_SHARE, TELLING_ERRORS = 0.03, 20.0
+MIN_EXPLAINED = 3e-7
+# The model's own faults do not average out. So an error that explains less than this fraction of
+# what is left over must stand out by this many standard errors.
+TELLING_FRACTION, TELLING_ERRORS = 0.03, 20.0
 
 
 class Linearised:
@@ -46,17 +46,17 @@ class Linearised:
         return values
 
     def sure(self, kinds: Sequence[str]) -> list[str]:
-        """What remains when the most doubtful kind is dropped, again and again."""
+        """What remains when the least significant kind is dropped, again and again."""
         kept = list(kinds)
         while kept:
-            doubts = {kind: self._doubt(kind, kept) for kind in kept}
-            if max(doubts.values()) <= SIGNIFICANCE:
+            p_values = {kind: self._p_value(kind, kept) for kind in kept}
+            if max(p_values.values()) <= SIGNIFICANCE:
                 break
-            # Of equally doubtful kinds, the later is the less usual.
-            kept.remove(max(reversed(kept), key=doubts.__getitem__))
+            # Of equally insignificant kinds, the later is the less usual.
+            kept.remove(max(reversed(kept), key=p_values.__getitem__))
         return kept
 
-    def _doubt(self, kind: str, kinds: Sequence[str]) -> float:
+    def _p_value(self, kind: str, kinds: Sequence[str]) -> float:
         """The chance of finding as much where there is nothing; 1 or more if it does not matter."""
         model, values, places = self.model, self.solve(kinds), self.model.places(*kinds)
         own, inverse, move = (
@@ -69,12 +69,12 @@ class Linearised:
         if kind == "phase_drift":
             size = (drift_terms(np.arange(64), 64) @ found).std()
         explained = found @ np.linalg.solve(inverse[np.ix_(own, own)], found)
-        if size < LEAST[kind] or explained < LEAST_EXPLAINED * self.energy:
+        if size < MIN_SIZE[kind] or explained < MIN_EXPLAINED * self.energy:
             return 2.0
         # Hotelling's test, with the stretches as its observations.
         scatter = ((self.sums.sum(1) @ move)[:, places] @ inverse)[:, own]
         distance, (count, n) = found @ np.linalg.pinv(scatter.T @ scatter) @ found, scatter.shape
-        is_slight = explained < TELLING_SHARE * (move @ self.total @ move)
+        is_slight = explained < TELLING_FRACTION * (move @ self.total @ move)
         if count <= n or (is_slight and distance < TELLING_ERRORS**2):
             return 1.0
         if not self._coils_agree(places[own], found, move):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-LEAST_EXCESS = 0.1
+MIN_EXCESS = 0.1
 SETTLED_EXCESS = 0.02
 # Breathing and contrast change the signal too, so the start must stand out from the whole scan.
 STANDS_OUT = 5.0
@@ -41,8 +41,8 @@ def find_transient(readouts: np.ndarray, levels: np.ndarray, n_readouts: int) ->
     gain, is_settled = transient.gain(readouts), transient.has_settled(readouts)
     if not steady > 0 or transient.excess > 30 or is_settled.mean() < 0.5:
         return None
-    least = max(LEAST_EXCESS, STANDS_OUT * levels[is_settled].std() / steady)
-    return transient if gain[:3].mean() - 1 > least else None
+    threshold = max(MIN_EXCESS, STANDS_OUT * levels[is_settled].std() / steady)
+    return transient if gain[:3].mean() - 1 > threshold else None
 
 
 def fit_transient(

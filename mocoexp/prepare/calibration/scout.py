@@ -15,17 +15,17 @@ from mocoexp.operators.sense.plan import SensePlan
 from mocoexp.operators.solvers import conjugate_gradient
 from mocoexp.prepare.kspace_files import KspaceFiles
 
-MOST_VOXELS = {2: 2**16, 3: 2**18}
+MAX_VOXELS = {2: 2**16, 3: 2**18}
 
 
-class Survey:
+class Scout:
     """The fitted k-space as it is now, as far out as a grid of modest size holds it."""
 
     def __init__(
         self, files: KspaceFiles, trajectory: np.ndarray, weights: np.ndarray, matrix: Sequence[int]
     ) -> None:
-        share = min(1, (MOST_VOXELS[len(matrix)] / math.prod(matrix)) ** (1 / len(matrix)))
-        self.grid = [max(round(n * share), min(n, 16)) for n in matrix]
+        fraction = min(1, (MAX_VOXELS[len(matrix)] / math.prod(matrix)) ** (1 / len(matrix)))
+        self.grid = [max(round(n * fraction), min(n, 16)) for n in matrix]
         half_widths = np.array(self.grid) / 2 + 1e-3
         self.kspace, self.points, self.weights = files.centre(trajectory, weights, half_widths)
         self.coil_images = Nufft(self.points, self.grid).adjoint(self.kspace * self.weights)
