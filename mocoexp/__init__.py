@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from mocoexp.pipeline.run.running import run
     from mocoexp.prepare.acquisition import Acquisition
     from mocoexp.prepare.sizes import Sizes
+    from mocoexp.report.paper.figures import figure
+    from mocoexp.report.paper.tables import table
     from mocoexp.stages.base import Stage
     from mocoexp.tracking.base import Tracker
 
@@ -51,11 +53,13 @@ __all__ = [
     "Stage",
     "StaticImage",
     "Tracker",
+    "figure",
     "load",
     "reconstruct",
     "run",
     "score",
     "sweep",
+    "table",
 ]
 
 _MODULES = {
@@ -75,11 +79,13 @@ _MODULES = {
     "Stage": "stages.base",
     "StaticImage": "models.states",
     "Tracker": "tracking.base",
+    "figure": "report.paper.figures",
     "load": "models.result",
     "reconstruct": "calls.reconstructing",
     "run": "pipeline.run.running",
     "score": "calls.scoring",
     "sweep": "calls.reconstructing",
+    "table": "report.paper.tables",
 }
 
 

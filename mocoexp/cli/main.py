@@ -12,7 +12,7 @@ from mocoexp.pipeline.run.process.exiting import hasten_exit
 from mocoexp.pipeline.run.process.failures import describe
 
 # Each is a module of this package with a `main(arguments)`, imported only when it is asked for.
-COMMANDS = ("inspect", "report", "export", "measure", "repeat", "cache", "check")
+COMMANDS = ("inspect", "report", "table", "figure", "export", "measure", "repeat", "cache", "check")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -7,13 +7,12 @@ from pathlib import Path
 
 from mocoexp.errors import InputError
 from mocoexp.report.comparison import Comparison
+from mocoexp.report.listing import terminal_table, write_csv
+from mocoexp.report.output import check_target
 from mocoexp.report.page import write_page
 from mocoexp.report.pictures import write_comparison_movie, write_picture
 from mocoexp.report.runs import find_runs, warnings_of
 from mocoexp.report.scenes import choose_scenes
-from mocoexp.report.tables import terminal_table, write_csv
-
-RUNS_OWN_FILES = ("curves.csv", "curves.png", "movie.gif")
 
 
 def main(arguments: list[str]) -> None:
@@ -32,11 +31,12 @@ def main(arguments: list[str]) -> None:
 
     runs = find_runs(options.folders)
     page = options.out or options.folders[0] / "report.html"
-    _check_target(page, "--out", ".html", ".htm")
-    table = page.with_suffix(".csv")
-    _check_target(table, "--out", ".csv")
-    _check_target(options.picture, "--picture", ".png")
-    _check_target(options.movie, "--movie", ".gif")
+    check_target(page, "--out", [".html", ".htm"])
+    table = check_target(page.with_suffix(".csv"), "--out", [".csv"])
+    if options.picture:
+        check_target(options.picture, "--picture", [".png"])
+    if options.movie:
+        check_target(options.movie, "--movie", [".gif"])
     comparison = Comparison(runs, options.metric)
     scenes = choose_scenes(comparison, options.shown)
     if (options.picture or options.movie) and not scenes:
@@ -65,12 +65,3 @@ def main(arguments: list[str]) -> None:
 
 def _path(text: str) -> Path:
     return Path(text).expanduser()
-
-
-def _check_target(path: Path | None, option: str, *suffixes: str) -> None:
-    if path is None:
-        return
-    if path.is_dir() or path.suffix.lower() not in suffixes:
-        raise InputError(f"{option} needs the name of a {suffixes[0]} file, and {path} is none.")
-    if path.name in RUNS_OWN_FILES and path.with_name("run.json").exists():
-        raise InputError(f"{path} belongs to a run. Give {option} another name.")

@@ -41,7 +41,7 @@ def sweep_charts(comparison: Comparison) -> list[Chart]:
             for shown, setting in line.items()
         }
         numeric = all(type(x) in (int, float) and math.isfinite(x) for x in values.values())
-        order = sorted(values, key=lambda shown: _natural(values[shown]))
+        order = sorted(values, key=lambda shown: natural(values[shown]))
         # Zero, as when a penalty is left out, has no place on a logarithmic axis.
         evenly = not numeric or (values[order[0]] <= 0 and len(order) <= 12)
         places = {shown: i if evenly else values[shown] for i, shown in enumerate(order)}
@@ -103,6 +103,8 @@ def tuning_charts(tuning: Tuning) -> list[Chart]:
 def loss_curves(run: Run) -> dict[str, tuple[list[float | None], list[float | None]]]:
     """The epochs and values of each term of each stage, thinned; empty if none can be read."""
     curves = defaultdict(list)
+    if run.folder is None:
+        return {}
     try:
         with (run.folder / "curves.csv").open(newline="", encoding="utf-8") as file:
             rows = csv.reader(file)
@@ -168,7 +170,7 @@ def _lines(settings: list[Setting], key: str, others: list[str]) -> dict[str, di
     return {label: lines[label] for label in sorted(lines) if len(lines[label]) > 1}
 
 
-def _natural(value: Any) -> tuple[int, list[float], str]:
+def natural(value: Any) -> tuple[int, list[float], str]:
     numbers = value if isinstance(value, list) else [value]
     if all(type(number) in (int, float) for number in numbers):
         return 0, numbers, ""

@@ -1,17 +1,16 @@
-"""Which setting won, by how much, and how surely."""
+"""Which setting leads, by how much, and how surely."""
 
 from __future__ import annotations
 
 import math
 import statistics
-from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cmp_to_key
 
 from mocoexp.errors import InputError
 from mocoexp.report.metrics import MAIN_METRICS, Metric
-from mocoexp.report.pairing import HALF_OF, paired_p, paired_values
+from mocoexp.report.pairing import HALF_OF, Difference, by_subject, claim, paired_values
 from mocoexp.report.ranges import ends_of, untuned
 from mocoexp.report.runs import (
     BASELINE,
@@ -30,15 +29,18 @@ from mocoexp.report.tuning import PICKED_ON, Tuning
 class Setting:
     """The runs of one method and one choice of values, on one or more cases (scan, seed).
 
-    samples: its metric on each scan, or for each seed when there is only one scan.
-    ranked: it ran on all the cases that the ranking uses, and `samples` are of those alone.
+    keys: those whose values tell it from the other settings.
+    ranked: it ran on all the cases that the ranking uses.
+    counted: its scored runs; if it is ranked, only those on these cases.
+    samples: their metric on each subject.
     """
 
     label: str
+    keys: Sequence[str] = ()
     runs: list[Run] = field(default_factory=list)
-    values: dict[Case, float] = field(default_factory=dict)
-    samples: list[float] = field(default_factory=list)
     ranked: bool = False
+    counted: list[Run] = field(default_factory=list)
+    samples: list[float] = field(default_factory=list)
 
     @property
     def method(self) -> str:
@@ -52,28 +54,12 @@ class Setting:
     def spread(self) -> float | None:
         return statistics.stdev(self.samples) if len(self.samples) > 1 else None
 
-    def on(self, cases: Collection[Case]) -> list[float]:
-        return _samples({case: self.values[case] for case in cases})
-
-    def paired_with(self, other: Setting, case: Case, key: str) -> tuple[float, float]:
-        """Both settings' values on a case, as `paired_values` gives them."""
-        ours, theirs = ([run for run in s.runs if run.case == case] for s in (self, other))
-        first, second = zip(*(paired_values(a, b, key) for a in ours for b in theirs), strict=True)
-        return statistics.fmean(first), statistics.fmean(second)
-
-
-@dataclass(frozen=True)
-class Margin:
-    """One setting against another on the cases they share. p is that of a paired t-test."""
-
-    gain: float | None = None
-    p: float | None = None
-
 
 class Comparison:
     """Runs and their settings, each best first. `metric` is None if nothing ranks them.
 
     keys: the settings in which the finished runs differ. all_keys: the same, of all runs.
+    given: every setting of the finished runs, in their order. settings: those that have a score.
     tuning: the methods' picks, if the runs are the trials of a fair comparison. The metric that
         was asked for then judges those picks, and the trials are ranked as they were picked.
     """
@@ -90,6 +76,7 @@ class Comparison:
         if self.tuning:
             self.metric = Metric(PICKED_ON)
         self.setting_keys = [key for key in self.all_keys if self._is_setting(key)]
+        self.given = self._group()
         self.settings: list[Setting] = []
         self.cases: frozenset[Case] = frozenset()
         self.gains: dict[Run, float | None] = {}
@@ -101,22 +88,18 @@ class Comparison:
         """The best setting of Extreme MRI."""
         return next((setting for setting in self.settings if setting.method == BASELINE), None)
 
-    @property
-    def sample_noun(self) -> str:
-        return "scans" if len({scan for scan, _ in self.cases}) > 1 else "seeds"
+    def contenders(self) -> list[Setting]:
+        """What a paper would show, best first: each setting, or each tuned method's picks."""
+        if not self.tuning:
+            return self.settings + [s for s in self.given if s not in self.settings]
+        whole = len(self.tuning.cases)
+        picks = {tuned.method: list(tuned.picks.values()) for tuned in self.tuning.methods}
+        return [Setting(name, (), x, len(x) == whole, x) for name, x in picks.items() if x]
 
-    def margin(self, setting: Setting, other: Setting | None) -> Margin:
-        if other is None or other is setting or self.metric is None:
-            return Margin()
-        shared = setting.values.keys() & other.values.keys()
-        if setting.ranked and other.ranked:
-            shared &= self.cases
-        if not shared:
-            return Margin()
-        pairs = {case: setting.paired_with(other, case, self.metric.key) for case in shared}
-        ours, theirs = (_samples({case: pairs[case][side] for case in shared}) for side in (0, 1))
-        gain = self.metric.gain(statistics.fmean(ours), statistics.fmean(theirs))
-        return Margin(gain, paired_p([a - b for a, b in zip(ours, theirs, strict=True)]))
+    def margin(self, setting: Setting, other: Setting) -> Difference:
+        assert self.metric is not None
+        theirs = other.counted if other is not setting else []
+        return Difference.between(setting.counted, theirs, self.metric)
 
     def verdict(self) -> list[str]:
         """A headline, then the sentences that back it."""
@@ -129,23 +112,19 @@ class Comparison:
                 "Nothing ranks these runs",
                 "They have no truth and no held-out readouts. Run them with dataset.holdout=0.1.",
             ]
-        winner, *rest = (setting for setting in self.settings if setting.ranked)
-        score = f"{self.metric.title}: {self.metric.show(winner.mean)}"
-        if winner.spread is not None:
-            spread = self.metric.show(winner.spread)
-            score += f" ± {spread} over {len(winner.samples)} {self.sample_noun}"
+        best, *rest = (setting for setting in self.settings if setting.ranked)
+        score = f"{self.metric.title}: {self.metric.show(best.mean)}"
+        if best.spread is not None:
+            score += f" ± {self.metric.show(best.spread)} over {len(best.samples)} subjects"
         if not rest:
-            return [winner.label, f"{score}.", "No other setting ran on the same data."]
-        tied = rest[0].mean == winner.mean
-        lines = [f"{winner.label} {'ties for first' if tied else 'wins'}", f"{score}."]
-        rivals = {rest[0]: "the next best"}
+            return [best.label, f"{score}.", "No other setting ran on the same data."]
+        roles = {rest[0]: "the next best"}
         if self.baseline in rest:
-            rivals[self.baseline] = "the best Extreme MRI"
-        for rival, role in rivals.items():
-            margin = self.margin(winner, rival)
-            name = role if rival.label == BASELINE else f"{role} ({rival.label})"
-            test = "" if margin.p is None else f", paired t-test p = {margin.p:.2g}"
-            lines.append(f"{self.metric.show_gain(margin.gain) or 'Level'} over {name}{test}.")
+            roles[self.baseline] = "the best Extreme MRI"
+        names = {s: role + f" ({s.label})" * (s.label != BASELINE) for s, role in roles.items()}
+        leads = {names.get(rival, rival.label): self.margin(best, rival) for rival in rest}
+        verb, backing = claim(leads, names.values())
+        lines = [f"{best.label} {verb}", f"{score}.", *backing]
         if n_unranked := sum(not setting.ranked for setting in self.settings):
             lines.append(f"Not ranked, for lack of some scans or seeds: {n_unranked} settings.")
         return lines
@@ -201,9 +180,11 @@ class Comparison:
         return None if key is None else Metric(key)
 
     def _is_setting(self, key: str) -> bool:
-        if key in FRAMING:
+        if key not in FRAMING and (key == "seed" or key.startswith("dataset.")):
+            return False
+        if key in FRAMING or any(key in run.subject_keys for run in self.finished):
             return varies_within(self.finished, key, lambda run: run.scan)
-        return key != "seed" and not key.startswith("dataset.")
+        return True
 
     def _keys_of(self, method: str) -> list[str]:
         """What names a method's settings. A key that only other methods vary would tell nothing."""
@@ -214,6 +195,18 @@ class Comparison:
             if not key.startswith(OF_THE_METHOD) or varies_within(runs, key, lambda run: method)
         ]
 
+    def _group(self) -> list[Setting]:
+        own_keys = {name: self._keys_of(name) for name in {run.method for run in self.finished}}
+        groups: dict[tuple[str, ...], Setting] = {}
+        for run in self.finished:
+            keys = own_keys[run.method]
+            exact = (run.label_given, run.method, *(repr(run.settings.get(k, ...)) for k in keys))
+            label = run.label_given or run.label(keys) or run.name
+            groups.setdefault(exact if run.settings else (label,), Setting(label, keys)).runs += [
+                run
+            ]
+        return list(groups.values())
+
     def _rank(self, metric: Metric) -> None:
         def badness(run: Run) -> float:
             return -metric.sign * run.metrics[metric.key] if metric.key in run.metrics else math.inf
@@ -221,43 +214,26 @@ class Comparison:
         self.finished.sort(key=badness)
         scored = [run for run in self.finished if metric.key in run.metrics]
         baselines = {run.data_key: run for run in reversed(scored) if run.method == BASELINE}
-        own_keys = {method: self._keys_of(method) for method in {run.method for run in scored}}
-        groups: dict[tuple[str, ...], Setting] = {}
-        repeats = defaultdict(list)
         for run in scored:
-            value = run.metrics[metric.key]
             if run.data_key and (baseline := baselines.get(run.data_key)):
                 self.gains[run] = metric.gain(*paired_values(run, baseline, metric.key))
-            keys = own_keys[run.method]
-            exact = (run.method, *(repr(run.settings.get(key, ...)) for key in keys))
-            setting = groups.setdefault(exact, Setting(run.label(keys)))
-            setting.runs.append(run)
-            repeats[setting, run.case].append(value)
-        for (setting, case), values in repeats.items():
-            setting.values[case] = statistics.fmean(values)
-
+        for setting in self.given:
+            setting.counted = [run for run in setting.runs if metric.key in run.metrics]
         # Means over different scans cannot be compared: rank on the cases that serve most runs.
-        case_sets = [frozenset(setting.values) for setting in groups.values()]
+        cases_of = {s: frozenset(run.case for run in s.counted) for s in self.given if s.counted}
 
         def worth(cases: frozenset[Case]) -> tuple[bool, int, int]:
-            n_covering = sum(cases <= other for other in case_sets)
+            n_covering = sum(cases <= other for other in cases_of.values())
             return n_covering > 1, n_covering * len(cases), len(cases)
 
-        self.cases = max(dict.fromkeys(case_sets), key=worth)
-        for setting in groups.values():
-            setting.ranked = self.cases <= setting.values.keys()
-            setting.samples = setting.on(self.cases if setting.ranked else setting.values)
-        self.settings = sorted(groups.values(), key=lambda s: (not s.ranked, -metric.sign * s.mean))
+        self.cases = max(dict.fromkeys(cases_of.values()), key=worth)
+        for setting, cases in cases_of.items():
+            setting.ranked = self.cases <= cases
+            if setting.ranked:
+                setting.counted = [run for run in setting.counted if run.case in self.cases]
+            setting.samples = by_subject((run, run.metrics[metric.key]) for run in setting.counted)
+        self.settings = sorted(cases_of, key=lambda s: (not s.ranked, -metric.sign * s.mean))
         if metric.key in HALF_OF and any(run.rejects for run in scored):
             # Errors on different readouts cannot be compared either.
-            by_margin = cmp_to_key(lambda a, b: self.margin(b, a).gain or 0)  # type: ignore
+            by_margin = cmp_to_key(lambda a, b: self.margin(b, a).mean or 0)  # type: ignore
             self.settings.sort(key=lambda setting: (not setting.ranked, by_margin(setting)))
-
-
-def _samples(values: Mapping[Case, float]) -> list[float]:
-    """Seeds on one scan are no independent evidence about scans, so they are averaged first."""
-    several_scans = len({scan for scan, _ in values}) > 1
-    groups = defaultdict(list)
-    for case in sorted(values):
-        groups[case[0] if several_scans else case].append(values[case])
-    return [statistics.fmean(group) for group in groups.values()]

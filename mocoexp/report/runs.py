@@ -6,9 +6,10 @@ import json
 import math
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from zipfile import BadZipFile
@@ -18,6 +19,7 @@ import yaml
 from mocoexp.errors import InputError
 from mocoexp.pipeline.config.settings import flatten, identity
 from mocoexp.pipeline.run.folder import read_record
+from mocoexp.pipeline.sweep.cohort_file import read_rows, row_of
 
 if TYPE_CHECKING:
     from mocoexp.analysis.heldout import HeldoutScores
@@ -33,16 +35,26 @@ Case = tuple[str, str]
 
 @dataclass(eq=False)
 class Run:
-    """status: finished, failed, unfinished or unreadable. settings: by their dotted keys."""
+    """status: finished, failed, unfinished or unreadable. settings: by their dotted keys.
 
-    folder: Path
+    subject: who was scanned. It is the cohort's label, else the file, else the phantom's seed.
+    group, subject_keys: the subject's group in a cohort, and the keys that its row sets.
+    label_given: what the user calls this run. series: its frames, if they are in memory.
+    """
+
+    folder: Path | None
     name: str
     status: str = "unreadable"
     error: str = ""
     method: str = ""
     data_key: str = ""
     input_hash: str = ""
-    overridden: list[str] = field(default_factory=list)
+    subject: str = ""
+    group: str = ""
+    subject_keys: Sequence[str] = ()
+    label_given: str = ""
+    series: Any = None
+    overrides: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
     metrics: dict[str, float] = field(default_factory=dict)
@@ -64,12 +76,9 @@ class Run:
         """Equal for runs with the same k-space and the same held-out readouts."""
         return self.scan, self.seed
 
-    @property
-    def body(self) -> str:
-        """Equal for runs on one file, or on one phantom's anatomy, however it was scanned."""
-        if "dataset.path" in self.settings:
-            return self.input_hash or self.shown("dataset.path")
-        return self.shown("dataset.seed") or self.scan
+    @cached_property
+    def overridden(self) -> list[str]:
+        return [item.partition("=")[0].lstrip("+") for item in self.overrides]
 
     @property
     def rejects(self) -> bool:
@@ -83,7 +92,7 @@ class Run:
         from mocoexp.analysis.heldout import HeldoutScores
 
         try:
-            return HeldoutScores.open(self.folder)
+            return HeldoutScores.open(self.folder) if self.folder else None
         except (OSError, ValueError, KeyError, EOFError, BadZipFile):
             return None
 
@@ -117,7 +126,54 @@ def find_runs(roots: Sequence[Path]) -> list[Run]:
             "Give the folder that hydra.run.dir or hydra.sweep.dir named, such as outputs."
         )
     common = os.path.commonpath([folder.parent for folder in folders])
-    return [_read(folder, str(folder.relative_to(common))) for folder in folders]
+    return name_subjects([_read(folder, str(folder.relative_to(common))) for folder in folders])
+
+
+def gather_runs(sources: Any) -> list[Run]:
+    """The runs of a folder, a `Result` or an array; or of a list of those, or a dict by label."""
+    if isinstance(sources, Mapping):
+        labelled = [(str(label), source) for label, source in sources.items()]
+    else:
+        labelled = [("", x) for x in (sources if isinstance(sources, list | tuple) else [sources])]
+    if not labelled:
+        raise InputError("No run was given. Give the folder of a run or of a sweep.")
+    if all(not label and isinstance(source, str | os.PathLike) for label, source in labelled):
+        return find_runs([Path(source).expanduser() for _, source in labelled])
+    runs = []
+    for label, source in labelled:
+        for run in _runs_of(source, label or str(len(runs))):
+            run.label_given = label
+            runs.append(run)
+    return name_subjects(runs)
+
+
+def name_subjects(runs: list[Run]) -> list[Run]:
+    """One file is one subject, whichever slice, echo or coil maps are used, and so are copies."""
+    path_of_hash: dict[str, str] = {}
+    paths = {
+        run: path_of_hash.setdefault(run.input_hash or path, path)
+        for run in runs
+        if (path := run.shown("dataset.path"))
+    }
+    names = short_names(paths.values())
+    rows_in = cache(read_rows)
+    for run in runs:
+        rows = rows_in(run.folder.parent) if run.folder else []
+        if row := row_of(rows, run.shown("dataset.path"), run.overrides):
+            run.subject, run.group, run.subject_keys = row.label, row.group, row.keys
+        elif run in paths:
+            run.subject = names[paths[run]]
+        else:
+            run.subject = run.shown("dataset.seed") or run.input_hash[:8]
+    return runs
+
+
+def short_names(paths: Iterable[str]) -> dict[str, str]:
+    """Each path, without the folders that all of them start with."""
+    parts = {path: Path(path).parts for path in paths}
+    folders = zip(*(own[:-1] for own in parts.values()), strict=False)
+    n_shared = len(list(takewhile(lambda names: len(set(names)) == 1, folders)))
+    return {path: str(Path(*own[n_shared:])) for path, own in parts.items()}
 
 
 def warnings_of(runs: Iterable[Run]) -> dict[str, list[str]]:
@@ -186,6 +242,25 @@ def _typed(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def _runs_of(source: Any, name: str) -> list[Run]:
+    if isinstance(source, str | os.PathLike):
+        return find_runs([Path(source).expanduser()])
+    if (folder := getattr(source, "folder", None)) and (folder / "run.json").exists():
+        run = _read(folder.resolve(), name)
+    else:
+        run = Run(None, name, "finished", warnings=list(getattr(source, "warnings", ())))
+        run.settings = flatten(identity(getattr(source, "config", None) or {}))
+        run.method = run.shown("method.name")
+        run.metrics = _numbers(getattr(source, "metrics", {}))
+    run.series = source
+    return [run]
+
+
+def _numbers(metrics: Mapping[str, Any]) -> dict[str, float]:
+    numbers = {key: x for key, x in metrics.items() if isinstance(x, int | float)}
+    return {key: float(x) for key, x in numbers.items() if math.isfinite(x)}
+
+
 def _read(folder: Path, name: str) -> Run:
     run = Run(folder, name)
     try:
@@ -194,9 +269,7 @@ def _read(folder: Path, name: str) -> Run:
         run.data_key, run.input_hash = (
             str(record.get(k) or "") for k in ("data_key", "input_hash")
         )
-        run.overridden = [
-            item.partition("=")[0].lstrip("+") for item in record.get("overrides", [])
-        ]
+        run.overrides = [str(item) for item in record.get("overrides", [])]
         run.warnings = [str(sentence) for sentence in record.get("warnings", [])]
         status = record.get("status")
         if status == "finished" or (folder / "config.yaml").exists():
@@ -205,9 +278,7 @@ def _read(folder: Path, name: str) -> Run:
             settings = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
             run.settings = flatten(identity(settings))
         if status == "finished":
-            metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
-            numbers = {k: v for k, v in metrics.items() if isinstance(v, int | float)}
-            run.metrics = {k: float(v) for k, v in numbers.items() if math.isfinite(v)}
+            run.metrics = _numbers(json.loads((folder / "metrics.json").read_text("utf-8")))
         run.status = status if status in ("finished", "failed") else "unfinished"
     except (OSError, ValueError, TypeError, AttributeError, yaml.YAMLError) as error:
         run.error = f"Its records cannot be read: {error}"

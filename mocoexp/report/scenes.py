@@ -62,7 +62,7 @@ def choose_scenes(comparison: Comparison, n_shown: int | None = None) -> list[Sc
     labels = {run: setting.label for setting in comparison.settings for run in setting.runs}
     scenes: dict[object, Scene] = {}
     for run in sorted(runs, key=lambda run: (places[run], data_order.index(run.data_key))):
-        if n_shown <= 0:
+        if n_shown <= 0 or run.folder is None:
             break
         try:
             found = Findings.open(run.folder / "analysis.h5")

@@ -43,7 +43,7 @@ def _table(tuning: Tuning, keys: Collection[str]) -> Table:
             if metric.key in with_gain:
                 found = tuning.difference(tuned, tuning.baseline, metric.key)
                 title = f"{metric.title.partition(',')[0]} against Extreme MRI"
-                row[title] = Cell(found.mean, tuning.show(found, metric.key))
+                row[title] = Cell(found.mean, str(found))
         return row
 
     rows = [cells(tuned) for tuned in tuning.methods]

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import statistics
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from mocoexp.pipeline.sweep.ranges_file import read_ranges
 from mocoexp.report.metrics import Metric
-from mocoexp.report.pairing import CONFIDENCE, HALF_OF, interval, paired_p, paired_values
+from mocoexp.report.pairing import HALF_OF, Difference, by_subject, claim
 from mocoexp.report.ranges import ends_of, untuned
 from mocoexp.report.runs import BASELINE, Case, Run
 
@@ -22,20 +22,12 @@ def pick(trials: Iterable[Run]) -> dict[Case, Run]:
     return {run.case: run for run in sorted(scored, key=lambda run: -run.metrics[PICKED_ON])}
 
 
-def by_body(values: Mapping[Run, float]) -> list[float]:
-    """Further scans or fits of one body tell nothing of other bodies, so they are averaged."""
-    groups = defaultdict(list)
-    for run, value in values.items():
-        groups[run.body].append(value)
-    return [statistics.fmean(group) for group in groups.values()]
-
-
 def mean_of(runs: Iterable[Run], key: str) -> float | None:
-    """A metric's mean over bodies; None unless every run has it."""
+    """A metric's mean over subjects; None unless every run has it."""
     runs = list(runs)
     if not runs or any(key not in run.metrics for run in runs):
         return None
-    return statistics.fmean(by_body({run: run.metrics[key] for run in runs}))
+    return statistics.fmean(by_subject((run, run.metrics[key]) for run in runs))
 
 
 @dataclass(eq=False)
@@ -62,29 +54,6 @@ class Tuned:
         return min((ended[run.case] for run in self.trials), default=0)
 
 
-@dataclass(frozen=True)
-class Difference:
-    """How much better one method is than another: a gain on each body that both ran on."""
-
-    gains: list[float]
-
-    @property
-    def mean(self) -> float | None:
-        return statistics.fmean(self.gains) if self.gains else None
-
-    @property
-    def interval(self) -> tuple[float, float] | None:
-        return interval(self.gains)
-
-    @property
-    def p(self) -> float | None:
-        return paired_p(self.gains)
-
-    @property
-    def n_wins(self) -> int:
-        return sum(gain > 0 for gain in self.gains)
-
-
 class Tuning:
     """The methods of a fair comparison, best first by `metric` of their picks.
 
@@ -98,7 +67,7 @@ class Tuning:
             Tuned(name, [r for r in runs if r.method == name and r.settings]) for name in names
         ]
         self.cases = {run.case for run in runs if run.settings}
-        self.n_bodies = len({run.body for run in runs if run.settings})
+        self.n_subjects = len({run.subject for run in runs if run.settings})
 
         def standing(tuned: Tuned) -> tuple[int, int]:
             leads = (self.difference(tuned, other).mean or 0 for other in methods)
@@ -111,8 +80,8 @@ class Tuning:
     def of(cls, runs: Sequence[Run], metric: str | None = None) -> Tuning | None:
         """None unless all the runs are trials of fair comparisons, and some have been scored."""
         ranges: dict[str, list[str]] = {}
-        for folder in dict.fromkeys(run.folder.parent for run in runs):
-            if (stated := read_ranges(folder)) is None:
+        for folder in dict.fromkeys(run.folder and run.folder.parent for run in runs):
+            if folder is None or (stated := read_ranges(folder)) is None:
                 return None
             ranges |= stated
         return cls(runs, ranges, Metric(metric or JUDGED_ON)) if pick(runs) else None
@@ -124,43 +93,22 @@ class Tuning:
         return [line.partition("=")[0].lstrip("+") for line in self.ranges.get(tuned.method, [])]
 
     def difference(self, tuned: Tuned, other: Tuned | None, key: str | None = None) -> Difference:
-        metric, gains = Metric(key) if key else self.metric, {}
-        for case, run in tuned.picks.items() if other not in (None, tuned) else ():
-            rival = other.picks.get(case) if other else None
-            if rival and metric.key in run.metrics and metric.key in rival.metrics:
-                gains[run] = metric.gain(*paired_values(run, rival, metric.key))
-        return Difference(by_body({run: gain for run, gain in gains.items() if gain is not None}))
-
-    def show(self, difference: Difference, key: str | None = None) -> str:
-        """The mean gain, with its interval if there are several bodies."""
-        text = (Metric(key) if key else self.metric).show_gain(difference.mean)
-        if (ends := difference.interval) is None:
-            return text
-        return f"{text} ({ends[0]:+.2f} to {ends[1]:+.2f})"
+        theirs = other.picks.values() if other else ()
+        return Difference.between(tuned.picks.values(), theirs, Metric(key or self.metric.key))
 
     def verdict(self) -> list[str]:
         """A headline, then the sentences that back it."""
-        winner, *rest = self.methods
-        bodies = "one body" if self.n_bodies == 1 else f"{self.n_bodies} bodies"
-        value = self.metric.show(winner.mean(self.metric.key)) or "not known"
-        score = f"{self.metric.title}: {value} on {bodies}, with settings picked on other readouts."
+        best, *rest = self.methods
+        subjects = "one subject" if self.n_subjects == 1 else f"{self.n_subjects} subjects"
+        value = self.metric.show(best.mean(self.metric.key)) or "not known"
+        score = (
+            f"{self.metric.title}: {value} on {subjects}, with settings picked on other readouts."
+        )
         if not rest:
-            return [winner.method, score]
-        lead = self.difference(winner, rest[0])
-        is_sure = lead.interval is not None and lead.interval[0] > 0
-        lines = [f"{winner.method} {'wins' if is_sure else 'leads'} after tuning", score]
-        for rival in dict.fromkeys([rest[0], *([self.baseline] if self.baseline in rest else [])]):
-            if (found := self.difference(winner, rival)).gains:
-                count = f"; better on {found.n_wins} of {len(found.gains)} bodies"
-                lines.append(
-                    f"{self.show(found)} over {rival.method}{count * bool(found.interval)}."
-                )
-        if lead.interval is None:
-            lines.append("One body gives no interval, so the lead may not hold on another.")
-        else:
-            doubt = "" if is_sure else " The first includes zero, so the lead may be chance."
-            lines.append(f"Brackets hold {CONFIDENCE:.0%} intervals over bodies.{doubt}")
-        return lines
+            return [best.method, score]
+        leads = {rival.method: self.difference(best, rival) for rival in rest}
+        verb, lines = claim(leads, [rest[0].method, *[BASELINE] * (BASELINE in leads)])
+        return [f"{best.method} {verb} after tuning", score, *lines]
 
     def cautions(self) -> list[str]:
         """Each way in which the comparison falls short of a fair one."""

@@ -24,7 +24,7 @@ def test_real_runs_give_a_page_a_table_a_picture_and_a_movie(run_tiny, tmp_path,
     gridding, extreme = (result.metrics["psnr_db"] for result in results)
     assert float(rows["gridding"]["gain_db"]) == pytest.approx(gridding - extreme)
     printed = capsys.readouterr().out
-    assert f"{extreme:.2f}" in printed and str(picture) in printed and " wins" in printed
+    assert f"{extreme:.2f}" in printed and str(picture) in printed and " leads" in printed
     assert Image.open(movie).n_frames > 8
     truth, *runs = np.hsplit(np.array(Image.open(picture))[50:350], 3)
     assert all(np.corrcoef(truth.ravel(), run.ravel())[0, 1] > 0.7 for run in runs)

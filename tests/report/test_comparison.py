@@ -4,7 +4,7 @@ from scipy import stats
 
 from mocoexp.errors import InputError
 from mocoexp.report.charts import sweep_charts
-from mocoexp.report.comparison import Comparison, paired_p
+from mocoexp.report.comparison import Comparison
 from mocoexp.report.runs import find_runs
 
 WEIGHT, BLOCKS = "regulariser.image.weight", "stage.images.blocks"
@@ -25,7 +25,7 @@ def test_only_swept_settings_are_shown_and_each_once(write_run, compare):
 def test_a_swapped_kind_is_one_column(write_run, compare):
     write_run("m", {"psnr_db": 20}, callbacks={"stop": {"_target_": "a.One", "patience": 3}})
     write_run("m", {"psnr_db": 21}, callbacks={"stop": {"_target_": "a.Two", "rate": 1}})
-    assert compare().verdict()[0] == "m callbacks.stop._target_=Two wins"
+    assert compare().verdict()[0] == "m callbacks.stop._target_=Two leads"
 
 
 def test_the_gain_is_over_the_best_extreme_mri_on_the_same_data(write_run, compare):
@@ -37,9 +37,10 @@ def test_the_gain_is_over_the_best_extreme_mri_on_the_same_data(write_run, compa
     by_error = {run.name: gain for run, gain in compare("heldout_error").gains.items()}
     assert by_error == pytest.approx({"0": 0, "1": -25, "2": 25})
     assert compare().verdict() == [
-        "moco_mslr wins",
+        "moco_mslr leads",
         "PSNR, dB: 26.00.",
         f"+5.00 dB over the best Extreme MRI (extreme_mri {WEIGHT}=1e-06).",
+        "One subject gives no interval, so the lead may not hold on another.",
     ]
 
 
@@ -52,9 +53,44 @@ def test_seeds_are_averaged_within_a_scan_before_the_paired_test(write_run, comp
     assert (winner.label, winner.mean) == ("ours", pytest.approx(ours.mean()))
     assert winner.spread == pytest.approx(ours.std(ddof=1))
     margin = comparison.margin(winner, comparison.baseline)
-    assert margin.p == pytest.approx(stats.ttest_rel(ours, theirs).pvalue)
-    assert margin.gain == pytest.approx(ours.mean() - theirs.mean())
-    assert paired_p([1.0]) is None and paired_p([0.0, 0.0]) is None
+    assert margin.interval == pytest.approx(stats.ttest_rel(ours, theirs).confidence_interval())
+    assert margin.mean == pytest.approx(ours.mean() - theirs.mean())
+
+
+@pytest.mark.parametrize(
+    ("others", "verb"),
+    [
+        ([[29.99, 19.97, 25.00]], "leads"),
+        ([[29.0, 19.1, 23.9]], "wins"),
+        ([[29.0, 19.1, 23.9], [31.0, 10.0, 25.0]], "leads"),
+        ([[30.0, 20.0, 25.0]], "ties for first"),
+    ],
+)
+def test_a_win_needs_an_interval_above_zero_against_every_rival(write_run, compare, others, verb):
+    for method, scores in zip("abc", [[30.0, 20.0, 25.0], *others], strict=False):
+        for scan, score in enumerate(scores):
+            write_run(method, {"psnr_db": score}, scan=scan)
+    assert compare().verdict()[0] == f"a {verb}"
+
+
+@pytest.mark.parametrize(
+    ("datasets", "subjects"),
+    [
+        ([{"path": "/d/a.h5", "slice": n} for n in range(3)], ["a.h5"]),
+        ([{"path": "/d/a.h5", "maps": f"/d/{n}.npy", "hash": n} for n in range(3)], ["a.h5"]),
+        ([{"path": f"/d/copy{n}.h5", "frames": 4} for n in range(3)], ["copy0.h5"]),
+        ([{"seed": 7, "noise": n / 10, "hash": n} for n in range(3)], ["7"]),
+        ([{"path": f"/d/{n}/a.h5", "hash": n} for n in range(2)], ["0/a.h5", "1/a.h5"]),
+    ],
+)
+def test_subjects_are_counted_and_not_their_scans(write_run, compare, datasets, subjects):
+    for index, dataset in enumerate(datasets):
+        record = {"input_hash": f"h{dataset.pop('hash', '')}"}
+        write_run("a", {"psnr_db": 30 + index * 1.001}, dataset=dataset, record=record)
+        write_run("b", {"psnr_db": 20 + index}, dataset=dataset, record=record)
+    comparison = compare()
+    assert sorted({run.subject for run in comparison.finished}) == subjects
+    assert comparison.verdict()[0] == ("a wins" if len(subjects) > 1 else "a leads")
 
 
 def test_a_setting_cannot_win_by_failing_on_the_hard_scan(write_run, compare):
@@ -69,7 +105,7 @@ def test_a_setting_cannot_win_by_failing_on_the_hard_scan(write_run, compare):
         ("a", True),
         ("lucky", False),
     ]
-    assert comparison.margin(comparison.settings[2], comparison.settings[0]).gain == -2
+    assert comparison.margin(comparison.settings[2], comparison.settings[0]).mean == -2
     assert [run.error for run in comparison.others] == ["diverged"]
 
 

@@ -35,11 +35,11 @@ def write_trials(write_run, tmp_path):
     return write
 
 
-def test_picks_never_follow_the_test_error_and_intervals_are_over_bodies(write_trials, compare):
+def test_picks_never_follow_the_test_error_and_intervals_are_over_subjects(write_trials, compare):
     ours = np.array([[0.20, 0.22], [0.25, 0.27], [0.21, 0.19]])
-    for (body, seed), error in np.ndenumerate(ours):
-        write_trials("extreme_mri", [(0.3, 0.4), (0.5, 0.01), (0.6, 0.6)], scan=body, seed=seed)
-        write_trials("ours", [(0.1, error), (0.2, 0.01), (0.3, 0.3)], scan=body, seed=seed)
+    for (subject, seed), error in np.ndenumerate(ours):
+        write_trials("extreme_mri", [(0.3, 0.4), (0.5, 0.01), (0.6, 0.6)], scan=subject, seed=seed)
+        write_trials("ours", [(0.1, error), (0.2, 0.01), (0.3, 0.3)], scan=subject, seed=seed)
     comparison = compare()
     winner, baseline = comparison.tuning.methods
     found, gains = comparison.tuning.difference(winner, baseline), 100 * (1 - ours.mean(1) / 0.4)
@@ -49,17 +49,17 @@ def test_picks_never_follow_the_test_error_and_intervals_are_over_bodies(write_t
 
 
 def test_a_lead_within_its_interval_is_no_win(write_trials, compare):
-    for body, error in enumerate((0.30, 0.45)):
-        write_trials("extreme_mri", [(0.3, 0.4)], scan=body)
-        write_trials("ours", [(0.3, error)], scan=body)
+    for subject, error in enumerate((0.30, 0.45)):
+        write_trials("extreme_mri", [(0.3, 0.4)], scan=subject)
+        write_trials("ours", [(0.3, error)], scan=subject)
     headline, *backing = compare().verdict()
     assert headline == "ours leads after tuning" and "includes zero" in backing[-1]
 
 
 def test_each_shortfall_of_a_comparison_is_named(write_trials, compare):
     stopping = {"stop": {"_target_": "mocoexp.tracking.stopping.HeldoutStopping"}}
-    for body in range(2):
-        write_trials("extreme_mri", [(0.3, 0.4), (0.2, 0.3), (0.6, 0.6)], scan=body)
+    for subject in range(2):
+        write_trials("extreme_mri", [(0.3, 0.4), (0.2, 0.3), (0.6, 0.6)], scan=subject)
     write_trials("ours", [(0.1, 0.1)], callbacks=stopping)
     comparison = compare()
     at_an_end, budget, missing, seen = comparison.cautions()
@@ -102,7 +102,7 @@ def test_rejecting_the_hard_readouts_wins_nothing(write_run, compare):
     write("extreme_mri", [0.1, 0.1, 0.5, 0.5], [True] * 4)
     write("binned", [0.2, 0.2, 0.9, 0.9], [True, True, False, False])
     comparison = compare()
-    assert comparison.verdict()[0] == "extreme_mri wins"
+    assert comparison.verdict()[0] == "extreme_mri leads"
     assert {run.method: gain for run, gain in comparison.gains.items()} == pytest.approx(
         {"extreme_mri": 0, "binned": -100}
     )

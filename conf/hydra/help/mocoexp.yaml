@@ -12,6 +12,8 @@ template: |
     mocoexp -m KEY=A,B ...               a sweep
     mocoexp inspect PATH                 what a raw file holds, and how it will be read
     mocoexp report DIR... [--out FILE]   one HTML page that compares the runs under DIR
+    mocoexp table DIR... [--out FILE]    their table for a paper: .csv, .md or .tex
+    mocoexp figure DIR... --out FILE     their figure for a paper: .pdf, .svg or .png
     mocoexp export RUN FORMAT...         files for other programs, from a finished run
     mocoexp measure RUN analysis.K=V...  further measurements on a finished run
     mocoexp repeat RUN OUT               a past run again, in a new folder

@@ -34,7 +34,7 @@ def write_csv(comparison: Comparison, path: Path) -> None:
         atomic_path(path) as temporary,
         temporary.open("w", newline="", encoding="utf-8", errors="replace") as file,
     ):
-        csv.writer(file).writerows([_inert(cell) for cell in row] for row in rows)
+        csv.writer(file).writerows([inert(cell) for cell in row] for row in rows)
 
 
 def terminal_table(comparison: Comparison) -> str:
@@ -42,7 +42,7 @@ def terminal_table(comparison: Comparison) -> str:
     if comparison.tuning:
         titles, rows = comparison.tuned_tables()[0]
         texts = ([cell.text for cell in row] for row in rows)
-        lines = _aligned(list(zip(titles, *texts, strict=True)), n_text=1)
+        lines = aligned(list(zip(titles, *texts, strict=True)), n_text=1)
     else:
         lines = _best_runs(comparison)
     headline, *backing = comparison.verdict()
@@ -51,7 +51,7 @@ def terminal_table(comparison: Comparison) -> str:
         lines.append(f"{run.name}: {run.status}. {run.error.strip().partition(chr(10))[0]}".strip())
     if (n_hidden := len(comparison.others) - N_TERMINAL_ROWS) > 0:
         lines.append(f"and {n_hidden} more that did not finish")
-    return "\n".join(map(_printable, lines)).strip("\n")
+    return "\n".join(map(printable, lines)).strip("\n")
 
 
 def _best_runs(comparison: Comparison) -> list[str]:
@@ -73,28 +73,28 @@ def _best_runs(comparison: Comparison) -> list[str]:
     if comparison.metric and comparison.gains:
         gains = [comparison.metric.show_gain(comparison.gains.get(run)) for run in shown]
         columns.append(["Gain", *gains])
-    lines = _aligned(columns, n_text) if shown else []
+    lines = aligned(columns, n_text) if shown else []
     if n_hidden := len(comparison.finished) - len(shown):
         lines.append(f"and {n_hidden} more")
     return lines
 
 
-def _aligned(columns: Sequence[Sequence[str]], n_text: int) -> list[str]:
+def aligned(columns: Sequence[Sequence[str]], n_text: int) -> list[str]:
     """The first `n_text` columns are set to the left, and the numbers to the right."""
     padded = []
     for index, column in enumerate(columns):
-        cells = [_printable(cell) or "-" for cell in column]
+        cells = [printable(cell) or "-" for cell in column]
         align, width = str.ljust if index < n_text else str.rjust, max(map(len, cells))
         padded.append([align(cell, width) for cell in cells])
     return ["  ".join(row) for row in zip(*padded, strict=True)]
 
 
-def _inert(cell: object) -> object:
+def inert(cell: object) -> object:
     """Spreadsheets run text that starts like a formula; a leading quote keeps it text."""
     if isinstance(cell, str) and (cell.lstrip().startswith(tuple("=+-@")) or cell[:1].isspace()):
         return f"'{cell}"
     return cell
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in text)
