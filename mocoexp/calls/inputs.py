@@ -79,6 +79,9 @@ class Inputs:
             (filled := Path(scratch) / name).mkdir()
             fill(filled)
             content = digest(sorted(f.name for f in filled.iterdir()), content_digest([filled]))
+            if (filled / "kspace.npy").exists():
+                # Tables count one subject for one k-space, whatever maps or weights come with it.
+                name += f"-{content_digest([filled / 'kspace.npy'])[:8]}"
             if not (path := self.folder / f"{name}-{content[:12]}").exists():
                 self.made.append(filled.rename(path))
         return path

@@ -7,6 +7,7 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cmp_to_key
+from pathlib import Path
 
 from mocoexp.errors import InputError
 from mocoexp.report.metrics import MAIN_METRICS, Metric
@@ -184,6 +185,9 @@ class Comparison:
             return False
         if key in FRAMING or any(key in run.subject_keys for run in self.finished):
             return varies_within(self.finished, key, lambda run: run.scan)
+        # A file, such as a mask or another program's images, usually belongs to one scan.
+        if any(Path(run.shown(key)).is_absolute() for run in self.finished):
+            return varies_within(self.finished, key, lambda run: run.method + run.scan)
         return True
 
     def _keys_of(self, method: str) -> list[str]:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from mocoexp.report.metrics import Metric
-from mocoexp.report.runs import Run
+from mocoexp.report.runs import Case, Run
 
 if TYPE_CHECKING:
     from mocoexp.analysis.heldout import Half
@@ -59,7 +59,7 @@ class Difference:
 
     @classmethod
     def between(cls, ours: Iterable[Run], theirs: Iterable[Run], metric: Metric) -> Difference:
-        rivals = defaultdict(list)
+        rivals: dict[Case, list[Run]] = defaultdict(list)
         for run in theirs:
             rivals[run.case] += [run] * (metric.key in run.metrics)
         gains = [

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -29,6 +30,9 @@ BASELINE = "extreme_mri"
 # Each method has its own values here, so a difference between two methods says nothing.
 OF_THE_METHOD = ("method.", "stage.", "regulariser.")
 FRAMING = ("dataset.frames", "dataset.frame_s")
+
+# How the Python calls name their arrays: by the k-space, and then by all of them.
+STORED_ARRAYS = re.compile(r"(scan-[0-9a-f]{8})-[0-9a-f]{12}$")
 
 Case = tuple[str, str]
 
@@ -139,7 +143,7 @@ def gather_runs(sources: Any) -> list[Run]:
         raise InputError("No run was given. Give the folder of a run or of a sweep.")
     if all(not label and isinstance(source, str | os.PathLike) for label, source in labelled):
         return find_runs([Path(source).expanduser() for _, source in labelled])
-    runs = []
+    runs: list[Run] = []
     for label, source in labelled:
         for run in _runs_of(source, label or str(len(runs))):
             run.label_given = label
@@ -151,7 +155,9 @@ def name_subjects(runs: list[Run]) -> list[Run]:
     """One file is one subject, whichever slice, echo or coil maps are used, and so are copies."""
     path_of_hash: dict[str, str] = {}
     paths = {
-        run: path_of_hash.setdefault(run.input_hash or path, path)
+        run: stored[1]
+        if (stored := STORED_ARRAYS.search(path))
+        else path_of_hash.setdefault(run.input_hash or path, path)
         for run in runs
         if (path := run.shown("dataset.path"))
     }
@@ -251,6 +257,8 @@ def _runs_of(source: Any, name: str) -> list[Run]:
         run = Run(None, name, "finished", warnings=list(getattr(source, "warnings", ())))
         run.settings = flatten(identity(getattr(source, "config", None) or {}))
         run.method = run.shown("method.name")
+        if stored := STORED_ARRAYS.search(run.shown("dataset.path")):
+            run.input_hash = stored[0]
         run.metrics = _numbers(getattr(source, "metrics", {}))
     run.series = source
     return [run]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from mocoexp.analysis.views import planes, resample, to_grey
 from mocoexp.data.geometry import Geometry
 from mocoexp.errors import InputError
 from mocoexp.pipeline.run.folder import read_record, read_settings
-from mocoexp.report.runs import Run
+from mocoexp.report.runs import STORED_ARRAYS, Run
 
 log = logging.getLogger(__name__)
 
@@ -78,17 +79,25 @@ def truth_of(run: Run, geometry: Geometry) -> Series | None:
     """What the run was scored against: from the cache, or else read or simulated again."""
     from mocoexp.pipeline.run.dataset import Dataset, read_truth
 
-    if run.folder is None or "psnr_db" not in run.metrics:
+    if "psnr_db" not in run.metrics:
         return None
     try:
-        settings, key = read_settings(run.folder), read_record(run.folder)["keys"]["prepare"]
-        cache = settings.get("cache_dir")
-        if not (truth := cache and read_truth(Path(cache, f"prepare-{key}"))):
-            truth = Dataset(settings).open().truth
+        truth = preview = None
+        if run.folder is not None:
+            settings, key = read_settings(run.folder), read_record(run.folder)["keys"]["prepare"]
+            if cache := settings.get("cache_dir"):
+                truth = read_truth(Path(cache, f"prepare-{key}"))
+            with suppress(InputError):
+                preview = Findings.open(run.folder / "analysis.h5").previews.get("truth")
+        elif not run.settings or STORED_ARRAYS.search(run.shown("dataset.path")):
+            raise InputError("The run was not kept. Give the array as truth=.")
+        else:
+            settings = run.series.config
+        truth = truth or Dataset(settings).open().truth
         if truth is None or tuple(truth.images.shape[1:]) != geometry.matrix:
             raise InputError("The scan has none on the result's grid.")
         series = as_series("truth", truth.images, [geometry])
-        if not _matches(series, Findings.open(run.folder / "analysis.h5").previews["truth"]):
+        if preview and not _matches(series, preview):
             raise InputError("Its file, or the code that simulates it, has changed since the run.")
     except (InputError, OSError, KeyError) as error:
         log.warning("The truth of run %s is left out. %s", run.name, error)

@@ -109,7 +109,7 @@ def figure(
         n_frames, busy = cuts.geometry.n_frames, cuts.busy_point(INSET_SHARE / magnification)
         frame = cuts.unusual_frame() if frame is None else checked_index("frame", frame, n_frames)
         has = {"images": True, "zoom": "images" in wanted, "error": against and len(series) > 1}
-        has |= {"profile": n_frames > 1, "curves": n_frames > 1 and regions}
+        has |= {"profile": n_frames > 1, "curves": n_frames > 1 and bool(regions)}
         possible |= {part for part in wanted if has.get(part)}
         centre = busy if zoom is None else cuts.point(zoom, "zoom")
         ends = (

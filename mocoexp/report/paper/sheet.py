@@ -37,6 +37,8 @@ def style() -> Any:
         "pdf.fonttype": 42,
         "svg.fonttype": "none",
         "savefig.bbox": None,
+        "figure.autolayout": False,
+        "figure.constrained_layout.use": False,
         "text.parse_math": False,
         "text.usetex": False,
     }
@@ -48,7 +50,7 @@ class Sheet(Figure):
 
     def __init__(self, width_mm: float, height_mm: float) -> None:
         size = width_mm / MM_PER_INCH, height_mm / MM_PER_INCH
-        super().__init__(size, facecolor="white", layout="none")
+        super().__init__(size, facecolor="white")
         self.width_mm, self.height_mm = width_mm, height_mm
         self.caption = ""
         self._letters = iter(string.ascii_lowercase)

@@ -47,7 +47,7 @@ def table(
     if summary or out is not None:
         summarised = summarise(found, out, metrics, baseline, labels)
         if summary:
-            return pandas.DataFrame(summarised.records())
+            return pandas.DataFrame(summarised.records()).fillna(float("nan")).infer_objects()
     comparison = Comparison(found)
     names = Labels(comparison, labels)
     label_of = {run: names.setting(setting) for setting in comparison.given for run in setting.runs}

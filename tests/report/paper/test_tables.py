@@ -108,3 +108,18 @@ def test_a_wrong_argument_is_explained(runs, command, monkeypatch, arguments, me
     monkeypatch.chdir(runs.parent)
     status, printed = command("table", "runs", *arguments)
     assert status == 2 and message in printed
+
+
+def test_arrays_of_one_kspace_are_one_subject(tiny_scan):
+    kspace = tiny_scan.kspace.read(0, 96)
+
+    def call(kspace, **keys):
+        keys |= {"matrix": (32, 28), "holdout": 0.2, "settings": {"prepare.calibrate": False}}
+        maps = np.ones((3, 32, 28), np.complex64) * keys.pop("gain", 1)
+        trajectory = tiny_scan.trajectory[:96]
+        return mocoexp.reconstruct(kspace, trajectory, "gridding", maps=maps, **keys)
+
+    first, second, third = mocoexp.table(
+        [call(kspace), call(kspace, gain=2), call(-kspace)]
+    ).subject
+    assert first == second != third
