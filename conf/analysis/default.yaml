@@ -8,7 +8,7 @@ lungs:  # their volume over time and their ventilation, for methods with fields
   mask: null  # a NIfTI or .npy mask of the lungs in `frame`; null finds them
   frames: 64  # the most frames that the maps are made from: half the emptiest, half the fullest
   smoothing_mm: null  # standard deviation of the maps' smoothing, mm; null is what their noise needs
-  defect_share: 0.5  # lung that fills by less than this share of the median is a defect
+  defect_share: 0.5  # lung that fills by less than this fraction of the median is a defect
 follow: {}  # name: {point: [...], frame: 0}; in place of point also voxel, patient or mask: FILE
 cycles: []  # breath, heartbeat or both: the result as one mean cycle
 phases: 10  # frames of such a cycle

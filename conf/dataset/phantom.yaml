@@ -6,7 +6,7 @@ duration_s: 30  # length of the scan, s
 tr_s: null  # s from one readout to the next; null keeps the undersampling alike at any matrix
 frames: null  # time frames to divide the scan into; give this or frame_s
 frame_s: null  # length of a frame, s; with neither, 0.5
-holdout: 0.0  # share of readouts kept out of every fit and used to score it
+holdout: 0.0  # fraction of readouts kept out of every fit and used to score it
 coils: 4  # receive coils
 readout: centre_out  # centre_out, diameter, stack_of_stars, spiral or cartesian; in 3D the last three are stacks
 noise: 0.02  # standard deviation in a fully sampled Cartesian image, where liver is about 0.75
@@ -27,8 +27,8 @@ flaws:  # what a real scanner adds; the reconstruction is told none of it
   delay: 0.0  # by which the gradients lag, in samples; one number, or one for each axis
   eddy_rad: 0.0  # the largest phase that a readout gets from its direction
   drift_rad: 0.0  # phase that all signal gains from the start of the scan to its end
-  transient: 0.0  # extra signal at the start, as a share of the steady state; it decays in 0.6 s
-  spikes: 0.0  # share of readouts with a spark in one sample
+  transient: 0.0  # extra signal at the start, as a fraction of the steady state; it decays in 0.6 s
+  spikes: 0.0  # fraction of readouts with a spark in one sample
   arms: 0.0  # signal of two arms outside the field of view, where liver is about 0.75
   noise_correlation: 0.0  # between neighbouring coils, whose noise levels then differ as much
   phase_cycles: 0.0  # how often a poor shim winds the body's phase across the field of view

@@ -77,14 +77,14 @@ def _peak_and_brightest(truth: np.ndarray) -> tuple[float, np.ndarray]:
     """The series' percentile PEAK_PERCENTILE, as NumPy would give it, and each voxel's maximum."""
     from_top = (1 - PEAK_PERCENTILE / 100) * (math.prod(truth.shape) - 1)
     n_kept, brightest = int(from_top) + 2, np.array(truth[0])
-    top, least = np.empty(0, brightest.dtype), -np.inf
+    top, minimum = np.empty(0, brightest.dtype), -np.inf
     for frame in range(len(truth)):
         image = truth[frame]
         np.maximum(brightest, image, out=brightest)
-        top = np.concatenate([top, image[image > least]])
+        top = np.concatenate([top, image[image > minimum]])
         if len(top) > 2 * n_kept:
             top = np.partition(top, -n_kept)[-n_kept:]
-            least = top[0]
+            minimum = top[0]
     top = np.sort(top)[::-1]
     return float(np.interp(from_top, np.arange(len(top)), top) or top[0]), brightest
 
@@ -97,7 +97,7 @@ def to_template(points: np.ndarray, displacement: np.ndarray) -> np.ndarray:
     return points + np.array(shifts)
 
 
-def wander_mm(tracks: np.ndarray, voxel_mm: tuple[float, ...]) -> float:
+def tracking_error_mm(tracks: np.ndarray, voxel_mm: tuple[float, ...]) -> float:
     """The mean distance of (frames, D, points) voxel indices from their mean over time.
 
     Tissue that perfect fields map to the template stands still, whichever pose that template has.

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from mocoexp.analysis.views import to_colour, to_grey
 
-LEAST_WIDTH = 420
+MIN_WIDTH = 420
 BAR_HEIGHT = 46
 OUTLINE = (255, 110, 30)
 N_STRIP_PICTURES = 12
@@ -30,7 +30,7 @@ def draw_map(
         pixels = (opacity * pixels + (1 - opacity) * 0.7 * to_grey(anatomy)).astype(np.uint8)
     if unit is None:
         return pixels
-    zoom = -(-LEAST_WIDTH // pixels.shape[1])
+    zoom = -(-MIN_WIDTH // pixels.shape[1])
     pixels = pixels.repeat(zoom, 0).repeat(zoom, 1)
     centre, span = scale
     lowest = centre if values.min() >= centre else centre - span
@@ -43,17 +43,17 @@ def _colour_bar(width: int, lowest: float, scale: tuple[float, float], unit: str
     pixels[4:13, left:right] = to_colour(np.linspace(lowest, highest, right - left), *scale)
     image = Image.fromarray(pixels)
     draw, font = ImageDraw.Draw(image), ImageFont.load_default(13)
-    for share in np.linspace(0, 1, 5):
-        value = lowest + share * (highest - lowest)
-        draw.text((left + share * (right - left), 14), f"{value:.3g}", "white", font, "ma")
+    for fraction in np.linspace(0, 1, 5):
+        value = lowest + fraction * (highest - lowest)
+        draw.text((left + fraction * (right - left), 14), f"{value:.3g}", "white", font, "ma")
     draw.text((width / 2, 29), unit, "white", font, "ma")
     return np.array(image)
 
 
-def outlined(picture: np.ndarray, share: np.ndarray, white: float | None = None) -> np.ndarray:
-    """(H, W, 3) uint8: a grey picture, with the edge of where `share` passes a half."""
+def outlined(picture: np.ndarray, fraction: np.ndarray, white: float | None = None) -> np.ndarray:
+    """(H, W, 3) uint8: a grey picture, with the edge of where `fraction` passes a half."""
     pixels = to_grey(picture, white)[..., None].repeat(3, -1)
-    inside = share > 0.5
+    inside = fraction > 0.5
     pixels[inside & ~ndimage.binary_erosion(inside)] = OUTLINE
     return pixels
 

@@ -11,14 +11,14 @@ import torch
 
 from mocoexp.analysis import latents
 from mocoexp.analysis.extras.measuring import check_extras, measure_extras
+from mocoexp.analysis.gathering.context import AnalysisContext, TraceContext
 from mocoexp.analysis.gathering.series import MovieFrames
-from mocoexp.analysis.gathering.study import Notebook, Study
 from mocoexp.analysis.lungs.measuring import measure_lungs
 from mocoexp.analysis.masks import read_mask
 from mocoexp.analysis.measures import basics, rhythms
 from mocoexp.analysis.options import Options
 from mocoexp.analysis.regions import parse_regions
-from mocoexp.analysis.store import Findings
+from mocoexp.analysis.store import Measurements
 from mocoexp.constraints import ArgumentsOf, check_arguments
 from mocoexp.data.geometry import Geometry
 from mocoexp.data.scan import Truth
@@ -55,7 +55,7 @@ def analyse(
     folder: str | Path | None = None,
     drawn: DrawnFrames | None = None,
     **keys: Any,
-) -> Findings:
+) -> Measurements:
     """Measure a finished movie; docs/analysis.md defines each figure.
 
     belt, ecg_s: (readouts,) traces, as in `Scan`.
@@ -70,38 +70,44 @@ def analyse(
     options = check_settings(geometry, regions=regions, frame=frame, **keys)
     boxes = parse_regions(regions, len(geometry.matrix))
     series = MovieFrames(movie, geometry, drawn)
-    study = Study(series, truth, boxes, None if folder is None else Path(folder))
+    context = TraceContext(series, truth, boxes, None if folder is None else Path(folder))
     for name, trace in (("belt", belt), ("ecg_s", ecg_s)):
         if trace is not None and np.isfinite(trace).all() and np.ptp(trace) > 0:
-            study.found.traces[name] = np.asarray(trace, np.float32)
-    basics.measure_accuracy(study)
-    basics.measure_perfusion(study)
-    breathing = rhythms.measure_breathing(study, belt)
-    rhythms.measure_heartbeat(study, breathing, (heart_band_hz[0], heart_band_hz[1]), heart_pass_hz)
+            context.found.traces[name] = np.asarray(trace, np.float32)
+    basics.measure_accuracy(context)
+    basics.measure_perfusion(context)
+    breathing = rhythms.measure_breathing(context, belt)
+    rhythms.measure_heartbeat(
+        context, breathing, (heart_band_hz[0], heart_band_hz[1]), heart_pass_hz
+    )
     # Where the true breath is known it picks the frames, so that every method shows the same.
-    depth = breathing if study.true_breathing is None else study.true_breathing
+    depth = breathing if context.true_breathing is None else context.true_breathing
     if frame is None:
         frame = 0 if depth is None else int(np.argmax(depth <= np.percentile(depth, 20)))
-    study.found.frame = frame = int(frame)
-    basics.measure_still_image(study, frame)
-    basics.measure_uptake(study, frame)
-    basics.measure_fields(study)
-    measure_lungs(study, options.lungs, frame, None if depth is None else int(depth.argmax()), data)
-    latents.measure_latents(study)
-    measure_extras(study, options, half_fits)
-    return study.found
+    context.found.frame = frame = int(frame)
+    basics.measure_still_image(context, frame)
+    basics.measure_uptake(context, frame)
+    basics.measure_fields(context)
+    measure_lungs(
+        context, options.lungs, frame, None if depth is None else int(depth.argmax()), data
+    )
+    latents.measure_latents(context)
+    measure_extras(context, options, half_fits)
+    return context.found
 
 
 @torch.no_grad()
 def analyse_further(
-    earlier: Findings,
+    earlier: Measurements,
     movie: Movie,
     geometry: Geometry,
     folder: str | Path | None = None,
     **keys: Any,
-) -> Findings:
+) -> Measurements:
     """Only what the keys `follow`, `cycles` and `views` add to an analysis."""
-    found = Findings(frame_s=earlier.frame_s, traces=earlier.traces, frame=earlier.frame)
-    book = Notebook(MovieFrames(movie, geometry), found, None if folder is None else Path(folder))
-    measure_extras(book, check_settings(geometry, **keys))
+    found = Measurements(frame_s=earlier.frame_s, traces=earlier.traces, frame=earlier.frame)
+    context = AnalysisContext(
+        MovieFrames(movie, geometry), found, None if folder is None else Path(folder)
+    )
+    measure_extras(context, check_settings(geometry, **keys))
     return found

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from mocoexp.analysis import signals
-from mocoexp.analysis.gathering.study import Study
+from mocoexp.analysis.gathering.context import TraceContext
 from mocoexp.errors import InputError
 from mocoexp.models.motion.generator import GeneratedFields
 from mocoexp.models.movie import Movie
@@ -114,21 +114,23 @@ def breathing_phases(result: Result, n_phases: int, frames: Sequence[int] | None
     return at_latents(result, centre + depths[:, None] * direction)
 
 
-def measure_latents(study: Study) -> None:
+def measure_latents(context: TraceContext) -> None:
     """Adds nothing for motion without latents."""
-    if not isinstance(study.series.movie.motion, GeneratedFields):
+    if not isinstance(context.series.movie.motion, GeneratedFields):
         return None
-    result, frame_s = Result(study.series.movie, study.geometry), study.geometry.frame_s
-    if study.true_breathing is not None:
+    result, frame_s = Result(context.series.movie, context.geometry), context.geometry.frame_s
+    if context.true_breathing is not None:
         breath = signals.per_frame(latents_of(result)[:, 0], len(result))
-        study.record(latent_correlation=float(signals.correlation(breath, study.true_breathing)))
+        context.record(
+            latent_correlation=float(signals.correlation(breath, context.true_breathing))
+        )
     if frame_s is None:
-        return study.skip("bulk moves", "the frame time is unknown; give dataset.tr_s")
+        return context.skip("bulk moves", "the frame time is unknown; give dataset.tr_s")
     moves_s = bulk_moves(result)
-    study.record(n_bulk_moves=len(moves_s))
+    context.record(n_bulk_moves=len(moves_s))
     if len(moves_s):
         log.info("The latents show bulk moves at %s s.", ", ".join(f"{s:.1f}" for s in moves_s))
-        study.plot("Bulk moves", {"so far": _moves_before(result, moves_s)})
+        context.plot("Bulk moves", {"so far": _moves_before(result, moves_s)})
     return None
 
 

@@ -19,9 +19,9 @@ MEASUREMENTS = "measurements"
 
 
 def read_mask(path: str | os.PathLike[str], geometry: Geometry, key: str) -> np.ndarray:
-    """(*matrix) float32: the share of each voxel that a NIfTI or .npy mask covers.
+    """(*matrix) float32: the fraction of each voxel that a NIfTI or .npy mask covers.
 
-    Values from 0 to 1 are shares; in a file with larger ones, all above zero is inside. A NIfTI
+    Values from 0 to 1 are fractions; in a file with larger ones, all above zero is inside. A NIfTI
     file may be on any grid. key: the setting that names the file, for messages.
     """
     import nibabel
@@ -69,8 +69,8 @@ def _resampled(values: np.ndarray, to_file: np.ndarray, matrix: Sequence[int]) -
     return resampled.reshape(matrix)
 
 
-def touches_edge(shares: np.ndarray) -> bool:
-    return any(shares.take([0, -1], axis).max() > 0.5 for axis in range(shares.ndim))
+def touches_edge(fractions: np.ndarray) -> bool:
+    return any(fractions.take([0, -1], axis).max() > 0.5 for axis in range(fractions.ndim))
 
 
 def write_volumes(path: Path, geometry: Geometry, volumes: Iterable[np.ndarray]) -> None:

@@ -34,7 +34,7 @@ class Lungs:
 
 @dataclass(frozen=True)
 class Target:
-    """Tissue to follow, given in one of four ways.
+    """Tissue to track, given in one of four ways.
 
     point: mm from the centre voxel along the image axes. voxel: its indices.
     patient: mm to the left, back and head (LPS), as DICOM gives them. mask: a file.

@@ -12,13 +12,13 @@ from mocoexp.data.framing import frame_means
 
 BREATHING_BAND_HZ = (0.08, 0.7)
 # How many times its band's median power a rhythm has. Noise alone seldom reaches 12.
-LEAST_PROMINENCE = 16
+MIN_PROMINENCE = 16
 DIP_HZ = 0.2
 # A Gaussian this wide leaves a breath, and a tenth of a heartbeat.
 BEAT_SMOOTHING_S = 0.3
 VALUES_AT_ONCE = 2**19
-# A breath rises by at least this share of the signal's usual range.
-LEAST_BREATH = 0.25
+# A breath rises by at least this fraction of the signal's usual range.
+MIN_BREATH = 0.25
 
 
 def correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -58,18 +58,18 @@ def window_shift(windows: np.ndarray) -> np.ndarray:
 
 def breath_turns(depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The indices at which breaths start, and those at which they are fullest, in turn."""
-    least = LEAST_BREATH * np.ptp(np.percentile(depth, (5, 95)))
-    if not least > 0:
+    minimum = MIN_BREATH * np.ptp(np.percentile(depth, (5, 95)))
+    if not minimum > 0:
         return np.zeros(0, int), np.zeros(0, int)
-    found = signal.find_peaks(depth, prominence=least)[0]
+    found = signal.find_peaks(depth, prominence=minimum)[0]
     # Two tops of exactly one height, as a binned method gives, are both prominent.
-    apart = [depth[a:b].min() <= depth[b] - least for a, b in itertools.pairwise(found)]
+    apart = [depth[a:b].min() <= depth[b] - minimum for a, b in itertools.pairwise(found)]
     peaks = found[[True, *apart][: len(found)]]
     edges = [0, *peaks, len(depth)] if len(peaks) else []
     troughs = np.array([a + depth[a:b].argmin() for a, b in itertools.pairwise(edges)], int)
     # At either end of the scan the lowest point may lie in mid breath.
     is_whole = (troughs > 0) & (troughs < len(depth) - 1)
-    return troughs[is_whole | (depth[troughs] < np.percentile(depth, 5) + least / 2)], peaks
+    return troughs[is_whole | (depth[troughs] < np.percentile(depth, 5) + minimum / 2)], peaks
 
 
 def without_rigid(motion: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -97,7 +97,7 @@ def without(values: np.ndarray, regressors: np.ndarray) -> np.ndarray:
 def principal_signal(series: np.ndarray, smoothing: float = 0.0) -> np.ndarray:
     """The strongest common time course of (frames, ...) values, as large as in those it moves.
 
-    smoothing: in frames. What is quicker than that has no say in which course is chosen.
+    smoothing: in frames. What is quicker than that has no say in which waveform is chosen.
     """
     flat = series.reshape(len(series), -1)
     flat = flat - flat.mean(0)
@@ -106,10 +106,10 @@ def principal_signal(series: np.ndarray, smoothing: float = 0.0) -> np.ndarray:
         pattern = np.linalg.eigh(slow @ slow.T)[1][:, -1] @ slow
     else:
         pattern = np.linalg.eigh(slow.T @ slow)[1][:, -1]
-    course = flat @ pattern.astype(float)
-    course /= np.linalg.norm(course) or 1
-    loads = course @ flat
-    return course * np.percentile(np.abs(loads), 99) * np.sign(loads[np.abs(loads).argmax()])
+    waveform = flat @ pattern.astype(float)
+    waveform /= np.linalg.norm(waveform) or 1
+    loads = waveform @ flat
+    return waveform * np.percentile(np.abs(loads), 99) * np.sign(loads[np.abs(loads).argmax()])
 
 
 def without_breathing(series: np.ndarray, breathing: np.ndarray) -> np.ndarray:
@@ -146,15 +146,15 @@ def peak_rate(values: np.ndarray, frame_s: float, band_hz: tuple[float, float]) 
 
 @dataclass(frozen=True)
 class Rhythm:
-    """amplitudes: (N,) of each series at the rate. course: (frames,) of those that share it."""
+    """amplitudes: (N,) of each series at the rate. waveform: (frames,) of those that have it."""
 
     rate_hz: float
     amplitudes: np.ndarray
-    course: np.ndarray
+    waveform: np.ndarray
 
 
 def find_rhythm(
-    series: np.ndarray, frame_s: float, band_hz: tuple[float, float], least_amplitude: float
+    series: np.ndarray, frame_s: float, band_hz: tuple[float, float], min_amplitude: float
 ) -> Rhythm | None:
     """The rate in a band at which some of (frames, N) series swing; None if none stands out."""
     series = without_jumps(series)
@@ -169,21 +169,23 @@ def find_rhythm(
     # What is left of breaths and moves falls with frequency: a rhythm also tops the dip before it.
     width = max(round(DIP_HZ / frequencies[1]), 8) | 1
     dips = ndimage.minimum_filter1d(power, width, origin=width // 2)
-    stands_out = in_band & (power > LEAST_PROMINENCE * np.median(power[in_band]))
+    stands_out = in_band & (power > MIN_PROMINENCE * np.median(power[in_band]))
     stands_out &= (power > 4 * dips) & (power == ndimage.maximum_filter1d(power, width))
     peak = int((power * stands_out).argmax())
-    if not stands_out[peak] or power[peak] < least_amplitude**2:
+    if not stands_out[peak] or power[peak] < min_amplitude**2:
         return None
     at_peak = np.concatenate([spectrum(part, frame_s, 4)[1][peak].copy() for part in parts])
     amplitudes = np.abs(at_peak)
     pattern = (at_peak / at_peak[amplitudes.argmax()]).real
-    course = series @ pattern / (pattern @ pattern)
+    waveform = series @ pattern / (pattern @ pattern)
     near = (frequencies[peak] - frequencies[2], frequencies[peak] + frequencies[2])
-    rate_hz = peak_rate(course, frame_s, near)
+    rate_hz = peak_rate(waveform, frame_s, near)
     # A heart beats all through the scan; the ringing of a bulk move does not.
-    swing = np.diff(course) * np.exp(2j * np.pi * rate_hz * frame_s * np.arange(len(course) - 1))
+    swing = np.diff(waveform) * np.exp(
+        2j * np.pi * rate_hz * frame_s * np.arange(len(waveform) - 1)
+    )
     thirds = [abs(third.mean()) for third in np.array_split(swing, 3)]
-    return Rhythm(rate_hz, amplitudes, course) if min(thirds) > 0.3 * max(thirds) else None
+    return Rhythm(rate_hz, amplitudes, waveform) if min(thirds) > 0.3 * max(thirds) else None
 
 
 def band_pass(values: np.ndarray, frame_s: float, band_hz: tuple[float, float]) -> np.ndarray:

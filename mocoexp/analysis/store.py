@@ -46,7 +46,7 @@ class Preview:
 
 
 @dataclass
-class Findings:
+class Measurements:
     """metrics: finite numbers by name.
 
     curves: title to label to values. `abscissae` has each title's axis: its name and its values.
@@ -96,7 +96,7 @@ class Findings:
             file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
 
     @classmethod
-    def open(cls, path: str | Path) -> Findings:
+    def open(cls, path: str | Path) -> Measurements:
         try:
             with h5py.File(path, "r") as file:
                 if (version := file.attrs["format_version"]) > FORMAT_VERSION:
@@ -129,7 +129,7 @@ class Findings:
         frames = (title.removeprefix("Frame ") for title in self.pictures)
         self.frame = next((int(number) for number in frames if number.isdigit()), None)
 
-    def update(self, later: Findings) -> None:
+    def update(self, later: Measurements) -> None:
         """Take in further findings, which replace those of the same title."""
         for name, part in vars(later).items():
             if isinstance(part, dict):
@@ -153,3 +153,7 @@ class Findings:
             unit, backdrop = self.units.get(title), self.backdrops.get(title)
             return draw_map(picture, self.scales[title], unit, backdrop)
         return picture if picture.ndim == 3 else to_grey(picture)
+
+
+# The name under which it was released.
+Findings = Measurements

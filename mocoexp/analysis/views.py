@@ -140,8 +140,8 @@ def white_level(images: np.ndarray) -> float:
 
 def to_grey(images: np.ndarray, white: float | None = None) -> np.ndarray:
     """Magnitudes of any shape as uint8. Window a whole series at once, or it will flicker."""
-    shares = np.nan_to_num(np.abs(images) / (white or white_level(images)))
-    return (255 * shares.clip(0, 1)).round().astype(np.uint8)
+    fractions = np.nan_to_num(np.abs(images) / (white or white_level(images)))
+    return (255 * fractions.clip(0, 1)).round().astype(np.uint8)
 
 
 def to_colour(values: np.ndarray, centre: float = 0.0, span: float | None = None) -> np.ndarray:

@@ -15,7 +15,7 @@ from mocoexp.operators.differences import smooth
 from mocoexp.operators.grids import resize_linear
 
 SMALLEST_SIDE = 20  # voxels; coarser levels drag still walls along with the organs
-# The share of the Gaussian that its kernel may leave out. ITK's 0.1 narrows it by up to a fifth.
+# The fraction of the Gaussian that its kernel may leave out. ITK's 0.1 narrows it by up to a fifth.
 KERNEL_ERROR = 0.002
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mocoexp.analysis.accuracy import TruthComparison, to_template, wander_mm
+from mocoexp.analysis.accuracy import TruthComparison, to_template, tracking_error_mm
 
 
 def scored(truth, images):
@@ -41,12 +41,12 @@ def test_ssim_is_one_for_a_copy_and_follows_its_formula_for_noise():
 def test_fields_that_undo_the_motion_leave_no_wander_in_any_template_pose():
     shifts = np.array([-1.5, 1.5])
     tracks = np.array([[[4 + shift, 6 + shift], [3, 3]] for shift in shifts])
-    assert wander_mm(tracks, (2, 9)) == pytest.approx(3)
+    assert tracking_error_mm(tracks, (2, 9)) == pytest.approx(3)
     for sign, expected in ((-1, 0), (1, 6)):
         fields = np.zeros((2, 2, 10, 10))
         fields[:, 0] = (sign * shifts + 0.7)[:, None, None]
         mapped = np.array(list(map(to_template, tracks, fields)))
-        assert wander_mm(mapped, (2, 9)) == pytest.approx(expected)
+        assert tracking_error_mm(mapped, (2, 9)) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("shape", [(1, 2, 2), (40, 30, 20), (700, 5, 4)])

@@ -78,7 +78,7 @@ def test_tissue_that_leaves_the_image_or_has_no_fields_is_warned_of(stretching, 
     analyse(stretching, CHEST, follow=follow)
     analyse(Movie(5, stretching.images), CHEST, follow=follow)
     said = " ".join(r.getMessage() for r in caplog.records if r.levelname == "WARNING")
-    assert "rim reaches the edge" in said and "no fields to follow it by" in said
+    assert "rim reaches the edge" in said and "no fields to track it by" in said
 
 
 @pytest.mark.parametrize("step_mm", [1.0, 2.0, 2.5])

@@ -46,7 +46,7 @@ def test_the_diaphragm_is_found_in_a_patient_lying_any_way(seed, weighting):
     for images, axis, sign in ((scan.truth.images, 0, 1), (turned, 1, -1)):
         geometry = dataclasses.replace(geometry, matrix=images.shape[1:])
         movie = Movie(16, StateImages(torch.from_numpy(images) + 0j, torch.arange(16)))
-        _, pairs, body = MovieFrames(movie, geometry).survey()
+        _, pairs, body = MovieFrames(movie, geometry).scout()
         found = find_diaphragm(pairs, body, geometry)
         assert (found.axis, found.sign) == (axis, sign)
         rows = np.arange(64)[::sign][found.box[axis]]

@@ -1,1 +1,1 @@
-"""What a user may ask for: followed tissue, mean cycles, oblique views and error bars."""
+"""What a user may ask for: point tracking, mean cycles, oblique views and split-half errors."""

@@ -25,7 +25,7 @@ from mocoexp.operators.grids import resize_fourier
 # Cycles outside these multiples of the median length are left out: ectopic beats, missed triggers
 # and pauses.
 USUAL_LENGTHS = {"breath": (0.5, 2.0), "heartbeat": (0.7, 1.4)}
-LEAST_INSTANTS = 3
+MIN_INSTANTS = 3
 BELT_SMOOTHING_S = 0.15
 UPSAMPLING = 8
 
@@ -50,7 +50,7 @@ class MeanCycle:
 def mean_cycle(
     series: MovieFrames, cycle: Cycle, n_phases: int, traces: Mapping[str, np.ndarray]
 ) -> MeanCycle:
-    """traces: as in `Findings`. Raises `InputError`, with a clause that says why, if it cannot."""
+    """traces: as in `Measurements`. If it cannot, `InputError` holds a clause that says why."""
     movie, geometry = series.movie, series.geometry
     timing = (_breaths if cycle == "breath" else _beats)(series, traces)
     lengths = np.diff(timing.marks)
@@ -61,7 +61,7 @@ def mean_cycle(
     if not is_usual.any():
         raise InputError(f"the {cycle}s of {timing.source} have no usual length")
     times, groups = _instants(series)
-    if (length := lengths[is_usual].mean()) * len(times) / series.n_frames < LEAST_INSTANTS:
+    if (length := lengths[is_usual].mean()) * len(times) / series.n_frames < MIN_INSTANTS:
         raise InputError(f"a {cycle} lasts only {length:.1f} frames; lower dataset.frame_s")
     count = np.interp(times, timing.marks, np.arange(len(timing.marks)), -1, -1)
     is_used = (count >= 0) & is_usual[count.astype(int).clip(0, len(lengths) - 1)]
@@ -158,7 +158,7 @@ def _is_at_rest(depth: np.ndarray, used: np.ndarray) -> np.ndarray:
 
 
 def _at_one_depth(weights: np.ndarray, depth: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Weights whose mean breath is that of all phases, or else the chest would wobble."""
+    """Weights whose mean breath is that of all phases, or else the chest would sway."""
     offsets = depth - weights @ depth
     spread = weights @ offsets**2 + 0.05 * used.var() + 1e-12
     return weights * (1 + offsets * (used.mean() - weights @ depth) / spread)

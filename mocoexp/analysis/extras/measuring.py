@@ -9,11 +9,11 @@ import numpy as np
 
 from mocoexp.analysis import views
 from mocoexp.analysis.extras.cycles import mean_cycle
-from mocoexp.analysis.extras.following import locate, measure_target
-from mocoexp.analysis.extras.halves import measure_halves
 from mocoexp.analysis.extras.oblique import Slices
+from mocoexp.analysis.extras.point_tracking import locate, measure_target
+from mocoexp.analysis.extras.split_half import measure_split_half
+from mocoexp.analysis.gathering.context import AnalysisContext
 from mocoexp.analysis.gathering.series import MovieFrames
-from mocoexp.analysis.gathering.study import Notebook
 from mocoexp.analysis.masks import write_volumes
 from mocoexp.analysis.options import Cycle, Options, View
 from mocoexp.data.geometry import Geometry
@@ -33,45 +33,51 @@ def check_extras(options: Options, geometry: Geometry) -> None:
         Slices(name, view, geometry, None)
 
 
-def measure_extras(book: Notebook, options: Options, halves: Sequence[Movie] = ()) -> None:
-    frame = book.found.frame or 0
+def measure_extras(
+    context: AnalysisContext, options: Options, halves: Sequence[Movie] = ()
+) -> None:
+    frame = context.found.frame or 0
     for name, target in options.follow.items():
-        measure_target(book, name, target, frame)
-    centre = book.found.traces.get("heart_mm")
+        measure_target(context, name, target, frame)
+    centre = context.found.traces.get("heart_mm")
     stacks = {
-        name: Slices(name, view, book.geometry, centre) for name, view in options.views.items()
+        name: Slices(name, view, context.geometry, centre) for name, view in options.views.items()
     }
     for name, stack in stacks.items():
         title = f"View {name}"
-        _show_view(book, book.series, stack, title, f"view_{name}")
-        book.found.captions[title] = _describe(options.views[name], stack, centre is not None)
+        _show_view(context, context.series, stack, title, f"view_{name}")
+        context.found.captions[title] = _describe(options.views[name], stack, centre is not None)
     for cycle in dict.fromkeys(options.cycles):
-        _show_cycle(book, cycle, options.phases, stacks)
+        _show_cycle(context, cycle, options.phases, stacks)
     if halves:
-        measure_halves(book, halves, frame)
+        measure_split_half(context, halves, frame)
 
 
-def _show_cycle(book: Notebook, cycle: Cycle, n_phases: int, stacks: Mapping[str, Slices]) -> None:
+def _show_cycle(
+    context: AnalysisContext, cycle: Cycle, n_phases: int, stacks: Mapping[str, Slices]
+) -> None:
     try:
-        mean = mean_cycle(book.series, cycle, n_phases, book.found.traces)
+        mean = mean_cycle(context.series, cycle, n_phases, context.found.traces)
     except InputError as error:
-        return book.skip(f"mean {cycle}", str(error), asked=True)
+        return context.skip(f"mean {cycle}", str(error), asked=True)
     title, geometry = f"Mean {cycle}", mean.result.geometry
     series = MovieFrames(mean.result.movie, geometry)
     pictures = [views.montage(series.magnitude(t), geometry) for t in range(n_phases)]
-    book.animate(title, views.to_grey(np.stack(pictures)), geometry.frame_s)
-    book.found.captions[title] = mean.caption
-    if book.folder is not None:
-        mean.result.save(book.folder / f"mean_{cycle}.h5")
+    context.animate(title, views.to_grey(np.stack(pictures)), geometry.frame_s)
+    context.found.captions[title] = mean.caption
+    if context.folder is not None:
+        mean.result.save(context.folder / f"mean_{cycle}.h5")
         volumes = map(series.magnitude, range(n_phases))
-        write_volumes(book.folder / f"mean_{cycle}.nii.gz", geometry, volumes)
+        write_volumes(context.folder / f"mean_{cycle}.nii.gz", geometry, volumes)
     for name, stack in stacks.items():
-        _show_view(book, series, stack, f"{title} in view {name}", f"mean_{cycle}_view_{name}")
-        book.found.captions[f"{title} in view {name}"] = mean.caption
+        _show_view(context, series, stack, f"{title} in view {name}", f"mean_{cycle}_view_{name}")
+        context.found.captions[f"{title} in view {name}"] = mean.caption
     return None
 
 
-def _show_view(book: Notebook, series: MovieFrames, stack: Slices, title: str, file: str) -> None:
+def _show_view(
+    context: AnalysisContext, series: MovieFrames, stack: Slices, title: str, file: str
+) -> None:
     pictures: list[np.ndarray] = []
 
     def cuts(n_frames: int) -> Iterator[np.ndarray]:
@@ -82,12 +88,12 @@ def _show_view(book: Notebook, series: MovieFrames, stack: Slices, title: str, f
             yield cut
 
     frame_s = series.geometry.frame_s
-    if book.folder is None:
+    if context.folder is None:
         list(cuts(min(series.n_frames, N_SHOWN_FRAMES)))
     else:
         geometry = replace(stack.geometry, n_frames=series.n_frames, frame_s=frame_s)
-        write_volumes(book.folder / f"{file}.nii.gz", geometry, cuts(series.n_frames))
-    book.animate(title, views.to_grey(np.stack(pictures)), frame_s)
+        write_volumes(context.folder / f"{file}.nii.gz", geometry, cuts(series.n_frames))
+    context.animate(title, views.to_grey(np.stack(pictures)), frame_s)
 
 
 def _tiled(cut: np.ndarray) -> np.ndarray:

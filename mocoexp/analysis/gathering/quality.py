@@ -37,7 +37,7 @@ def apparent_snr(magnitude: np.ndarray, boxes: Mapping[str, Box], noise: float) 
 
 
 def maximum_derivative(lines: np.ndarray) -> float:
-    """The steepest rise per voxel as a share of the liver's signal; the median over the lines.
+    """The steepest rise per voxel as a fraction of the liver's signal; the median over the lines.
 
     lines: (along, lines), from lung to liver. The last quarter of each is taken as liver.
     """
@@ -69,7 +69,7 @@ def _liver_signal(lines: np.ndarray) -> float:
 
 
 class Flicker:
-    """Frame-to-frame jitter of the typical voxel of the body, as a share of the mean signal.
+    """Frame-to-frame jitter of the typical voxel of the body, as a fraction of the mean signal.
 
     Second differences ignore steady change, and the median ignores the few edges that truly move.
     Independent noise of standard deviation s on a signal of 1 gives s.

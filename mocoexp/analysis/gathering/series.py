@@ -25,8 +25,8 @@ from mocoexp.operators.grids import positions, resize_linear
 from mocoexp.operators.warping.fields import jacobian_determinant
 from mocoexp.operators.warping.plain import sample_linear, voxel_indices
 
-N_SURVEY_PAIRS = 6
-SURVEY_SIDE = 48
+N_SCOUT_PAIRS = 6
+SCOUT_SIDE = 48
 HALF_BREATH_S = 1.5
 THUMBNAIL_SIDE = 16
 N_PROBES = 1500
@@ -78,12 +78,12 @@ class MovieFrames:
     def spread(self, count: int, before: int | None = None) -> list[int]:
         return spread_frames(count, before or self.n_frames)
 
-    def survey(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def scout(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From a few frames: their mean, coarse pairs half a breath apart, and the body's mask."""
         frame_s = self.geometry.frame_s or 0.5
         lag = min(max(1, round(HALF_BREATH_S / frame_s)), self.n_frames // 2)
-        starts = self.spread(N_SURVEY_PAIRS, self.n_frames - lag)
-        coarse = [min(n, SURVEY_SIDE) for n in self.geometry.matrix]
+        starts = self.spread(N_SCOUT_PAIRS, self.n_frames - lag)
+        coarse = [min(n, SCOUT_SIDE) for n in self.geometry.matrix]
         mean = np.zeros(self.geometry.matrix, np.float32)
         pairs = np.empty((len(starts), 2, *coarse), np.float32)
         for pair, member in np.ndindex(len(starts), 2):
@@ -103,12 +103,12 @@ class MovieFrames:
         curves: dict[str, list[float]] = {name: [] for name in boxes}
         for time in torch.arange(self.n_frames, device=movie.device)[:, None] + 0.5:
             image = movie.images(time)
-            shading = None if movie.shading is None else movie.shading(time)
+            bias_field = None if movie.shading is None else movie.shading(time)
             for name, box in boxes.items():
                 inside = (slice(None), slice(None), *box)
                 values = _magnitudes_at(image, sources[inside])
-                if shading is not None:
-                    values = values * _magnitudes_at(shading, seen[inside])
+                if bias_field is not None:
+                    values = values * _magnitudes_at(bias_field, seen[inside])
                 curves[name].append(float(values.mean()))
         return {name: np.array(curve) for name, curve in curves.items()}
 
@@ -136,8 +136,8 @@ class Traces:
     motion: Rows
     mapped_tracks: Rows
     means: dict[str, list[float]] = field(default_factory=dict)
-    least_jacobians: list[float] = field(default_factory=list)
-    folded_shares: list[float] = field(default_factory=list)
+    min_jacobians: list[float] = field(default_factory=list)
+    folded_fractions: list[float] = field(default_factory=list)
 
 
 def gather(
@@ -175,8 +175,8 @@ def gather(
         if series.movie.motion is not None:
             fields = series.field(frame)
             jacobian = jacobian_determinant(fields)
-            traces.least_jacobians.append(float(jacobian.min()))
-            traces.folded_shares.append(float((jacobian <= 0).sum()) / jacobian.numel())
+            traces.min_jacobians.append(float(jacobian.min()))
+            traces.folded_fractions.append(float((jacobian <= 0).sum()) / jacobian.numel())
             displacement = resize_linear(fields, matrix)[0].cpu().numpy()
             displacement *= np.array(matrix, np.float32).reshape(-1, *[1] * len(matrix))
             moved = -displacement[(slice(None), *probes)] * series.spacing[:, None]

@@ -7,24 +7,24 @@ from scipy import ndimage
 
 from mocoexp.analysis.views import white_level
 
-# A lung is at least this share of the body, and of the larger lung.
-LEAST_OF_BODY = 0.02
-LEAST_OF_LARGEST = 0.15
-# Vessels up to this share of the field of view's longest side are lung; about 17 mm in an adult.
+# A lung is at least this fraction of the body, and of the larger lung.
+MIN_OF_BODY = 0.02
+MIN_OF_LARGEST = 0.15
+# Vessels up to this fraction of the field of view's longest side are lung; about 17 mm in an adult.
 VESSEL_WIDTH = 0.05
-LEAST_SIDE = 8
-# Lung is darker than this share of the way from its own signal to that of the tissue around it.
+MIN_SIDE = 8
+# Lung is darker than this fraction of the way from its own signal to that of the tissue around it.
 # Half way would take in the ribs.
 LEVEL = 0.3
-# Air is darker than this share of the lung's signal.
+# Air is darker than this fraction of the lung's signal.
 AIR = 0.5
-# What the lungs surround is a nodule up to this share of their volume, and else the heart.
+# What the lungs surround is a nodule up to this fraction of their volume, and else the heart.
 LARGEST_NODULE = 0.03
 
 
 def find_lungs(magnitude: np.ndarray) -> np.ndarray | None:
-    """The share of each voxel that is lung, its vessels included; None if there are no lungs."""
-    if min(magnitude.shape) < LEAST_SIDE or not magnitude.any():
+    """The fraction of each voxel that is lung, its vessels included; None if there are no lungs."""
+    if min(magnitude.shape) < MIN_SIDE or not magnitude.any():
         return None
     tissue = float(np.median(magnitude[magnitude > 0.2 * white_level(magnitude)]))
     body = _enclosed(ndimage.maximum_filter(magnitude, 2) > 0.4 * tissue)
@@ -54,9 +54,9 @@ def find_lungs(magnitude: np.ndarray) -> np.ndarray | None:
     holes, _ = ndimage.label(ndimage.binary_fill_holes(lungs) & ~lungs)
     lungs |= (holes > 0) & (np.bincount(holes.ravel()) < LARGEST_NODULE * lungs.sum())[holes]
     # A voxel on the edge is part lung, by how dark it is.
-    share = ((bright - magnitude) / (bright - dark)).clip(0, 1) * ndimage.binary_dilation(lungs)
-    share[ndimage.binary_erosion(lungs)] = 1
-    return share.astype(np.float32)
+    fraction = ((bright - magnitude) / (bright - dark)).clip(0, 1) * ndimage.binary_dilation(lungs)
+    fraction[ndimage.binary_erosion(lungs)] = 1
+    return fraction.astype(np.float32)
 
 
 def find_air(magnitude: np.ndarray, lung_signal: float) -> np.ndarray:
@@ -79,5 +79,5 @@ def _large_parts(dark: np.ndarray, body_voxels: int) -> np.ndarray:
     labels, _ = ndimage.label(ndimage.binary_opening(dark))
     sizes = np.bincount(labels.ravel())
     sizes[0] = 0
-    is_large = sizes > max(LEAST_OF_BODY * body_voxels, LEAST_OF_LARGEST * sizes.max())
+    is_large = sizes > max(MIN_OF_BODY * body_voxels, MIN_OF_LARGEST * sizes.max())
     return ndimage.binary_dilation(is_large[labels]) & dark

@@ -22,8 +22,8 @@ from mocoexp.prepare.acquisition import Acquisition
 
 # Widths (standard deviations) of the smoothings that are tried, in voxels.
 SMOOTHINGS = (1.0, 1.4, 2.0, 2.8, 4.0, 5.6)
-# The noise that a map may keep, as a share of its mean.
-MOST_NOISE = 0.15
+# The noise that a map may keep, as a fraction of its mean.
+MAX_NOISE = 0.15
 # After a Gaussian smoothing, a ball this many widths across keeps three quarters of its contrast.
 BALL_WIDTHS = {2: 3.3, 3: 4.1}
 PHASE_SMOOTHING = 2.0
@@ -96,7 +96,7 @@ def growth(
     inside: np.ndarray,
     widths: np.ndarray,
 ) -> np.ndarray:
-    """(*grid): each part's gain in volume as a share of its own, for each unit the lungs gain.
+    """(*grid): each part's gain in volume as a fraction of its own, for each unit the lungs gain.
 
     pairs: emptier and fuller inflations. kind: "jacobian" or "specific".
     """
@@ -111,7 +111,7 @@ def growth(
     return (larger - smaller) / np.maximum(smaller, floor) / gained
 
 
-def noise_share(
+def noise_fraction(
     pairs: Sequence[tuple[Inflation, Inflation]], inside: np.ndarray, widths: np.ndarray
 ) -> float:
     """The noise of the specific ventilation over its mean, from two independent pairs."""

@@ -15,7 +15,7 @@ from mocoexp.operators.warping.warp import warp, warp_adjoint
 
 FLOW_SMOOTHING_S = 0.12
 N_LOOP_POINTS = 60
-MOST_LOOPS = 30
+MAX_LOOPS = 30
 
 
 def to_template(values: Tensor, field: Tensor) -> Tensor:
@@ -57,6 +57,6 @@ def flow_volume_loops(volumes: np.ndarray, flow: np.ndarray) -> dict[str, np.nda
         loops.append([np.interp(times, np.arange(len(volumes)), part) for part in both])
     if not loops:
         return {}
-    shown = np.array(loops[:: -(-len(loops) // MOST_LOOPS)])
+    shown = np.array(loops[:: -(-len(loops) // MAX_LOOPS)])
     parted = np.pad(shown, ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
     return {"single breaths": np.hstack(list(parted)), "mean breath": np.mean(loops, 0)}

@@ -10,109 +10,118 @@ import numpy as np
 from scipy import ndimage
 
 from mocoexp.analysis import signals, views
+from mocoexp.analysis.gathering.context import TraceContext
 from mocoexp.analysis.gathering.series import MovieFrames, Traces
-from mocoexp.analysis.gathering.study import Study
 from mocoexp.analysis.regions import Box, Diaphragm
 
 MIN_FRAMES = 4
 MIN_BEATS = 4
 # Motion below this many voxels is rounding, not a rhythm.
-LEAST_MOTION = 0.01
-# A beat is at least this large: in the fields, and as a share of bright tissue's signal.
-LEAST_BEAT_VOXELS = 0.04
-LEAST_BEAT_SHARE = 0.025
-# The heart's window, as a share of each side of the field of view.
+MIN_MOTION = 0.01
+# A beat is at least this large: in the fields, and as a fraction of bright tissue's signal.
+MIN_BEAT_VOXELS = 0.04
+MIN_BEAT_FRACTION = 0.025
+# The heart's window, as a fraction of each side of the field of view.
 HEART_WINDOW = 0.3
-RATE_WANDER = 0.3
+RATE_VARIATION = 0.3
 
 
-def measure_breathing(study: Study, belt: np.ndarray | None) -> np.ndarray | None:
+def measure_breathing(context: TraceContext, belt: np.ndarray | None) -> np.ndarray | None:
     """The run's best breathing signal: that of its fields, or else of its images."""
-    series, frame_s = study.series, study.geometry.frame_s
-    found = breathing_signals(series, study.traces, study.diaphragm)
+    series, frame_s = context.series, context.geometry.frame_s
+    found = breathing_signals(series, context.traces, context.diaphragm)
     if not found:
         few = series.n_frames < MIN_FRAMES
-        study.skip("breathing signal", "there are too few frames" if few else "no motion is seen")
+        context.skip("breathing signal", "there are too few frames" if few else "no motion is seen")
         return None
     best = next(iter(found.values()))
-    study.found.traces["breath"] = best
+    context.found.traces["breath"] = best
     curves = {f"from the {source}": values for source, values in found.items()}
     compared = {"": best}
     if "images" in found:
-        windows = np.array(study.traces.windows)
+        windows = np.array(context.traces.windows)
         likeness = signals.window_correlation(windows, int(found["images"].argmin()))
         compared |= {"_images": found["images"], "_window": -likeness}
-        study.plot("Windowed correlation at the diaphragm", {"with the emptiest lung": likeness})
-        study.found.pictures["Diaphragm over time"] = views.resample(windows.mean(2).T, (128, 512))
-    if study.true_breathing is not None:
-        curves["truth"] = study.true_breathing - np.percentile(study.true_breathing, 5)
+        context.plot("Windowed correlation at the diaphragm", {"with the emptiest lung": likeness})
+        context.found.pictures["Diaphragm over time"] = views.resample(
+            windows.mean(2).T, (128, 512)
+        )
+    if context.true_breathing is not None:
+        curves["truth"] = context.true_breathing - np.percentile(context.true_breathing, 5)
         for suffix, values in compared.items():
-            agreement = float(signals.correlation(values, study.true_breathing))
-            study.record(**{f"breathing_correlation{suffix}": agreement})
+            agreement = float(signals.correlation(values, context.true_breathing))
+            context.record(**{f"breathing_correlation{suffix}": agreement})
     if belt is not None and np.isfinite(belt).all() and np.ptp(belt) > 0:
         trace = signals.per_frame(belt, series.n_frames)
         agreement = float(signals.correlation(best, trace))
         # Belts have no unit, and no agreed sign.
         scale = math.copysign(best.std() / (trace.std() or 1), agreement)
         curves["belt, rescaled"] = best.mean() + scale * (trace - trace.mean())
-        study.record(belt_correlation=abs(agreement))
-    study.plot(f"Breathing, {series.unit}", curves)
-    study.record(**{f"breathing_depth_{series.unit}": np.percentile(best, 95)})
+        context.record(belt_correlation=abs(agreement))
+    context.plot(f"Breathing, {series.unit}", curves)
+    context.record(**{f"breathing_depth_{series.unit}": np.percentile(best, 95)})
     if frame_s is None:
-        study.skip("breathing rate", "the frame time is unknown; give dataset.tr_s")
+        context.skip("breathing rate", "the frame time is unknown; give dataset.tr_s")
     elif frame_s > 1.5 or frame_s * series.n_frames < 6:
-        study.skip("breathing rate", "it needs 6 s of frames of at most 1.5 s")
+        context.skip("breathing rate", "it needs 6 s of frames of at most 1.5 s")
     else:
         rate_hz = signals.peak_rate(best, frame_s, signals.BREATHING_BAND_HZ)
-        study.record(breaths_per_minute=60 * rate_hz)
-        _plot_spectra(study, "Breathing spectrum", found, frame_s)
+        context.record(breaths_per_minute=60 * rate_hz)
+        _plot_spectra(context, "Breathing spectrum", found, frame_s)
     return best
 
 
 def measure_heartbeat(
-    study: Study, breathing: np.ndarray | None, band_hz: tuple[float, float], pass_hz: float
+    context: TraceContext,
+    breathing: np.ndarray | None,
+    band_hz: tuple[float, float],
+    pass_hz: float,
 ) -> None:
-    frame_s = study.geometry.frame_s
-    if box := study.boxes.get("heart"):
+    frame_s = context.geometry.frame_s
+    if box := context.boxes.get("heart"):
         middle = np.array([(side.start + side.stop) / 2 for side in box])
-        _keep_heart(study, middle / study.geometry.matrix)
+        _keep_heart(context, middle / context.geometry.matrix)
     if frame_s is None:
-        return study.skip("heart rate", "the frame time is unknown; give dataset.tr_s")
-    duration_s, longest_s = frame_s * study.series.n_frames, 0.5 / band_hz[1]
+        return context.skip("heart rate", "the frame time is unknown; give dataset.tr_s")
+    duration_s, longest_s = frame_s * context.series.n_frames, 0.5 / band_hz[1]
     if frame_s > longest_s * 1.001 or duration_s * band_hz[0] < MIN_BEATS:
         need = f"{MIN_BEATS / band_hz[0]:.0f} s of frames of at most {longest_s:.2g} s"
-        return study.skip("heart rate", f"it needs {need}")
-    found, centre = heart_signals(study.series, study.traces, breathing, box, band_hz)
+        return context.skip("heart rate", f"it needs {need}")
+    found, centre = heart_signals(context.series, context.traces, breathing, box, band_hz)
     if centre is not None:
-        _keep_heart(study, centre)
+        _keep_heart(context, centre)
     if not found:
-        return study.skip("heart rate", "no rhythm stands out in analysis.heart_band_hz")
+        return context.skip("heart rate", "no rhythm stands out in analysis.heart_band_hz")
     rate_hz = next(iter(found.values())).rate_hz
-    study.record(heart_rate_bpm=60 * rate_hz)
+    context.record(heart_rate_bpm=60 * rate_hz)
     if "images" in found:
-        study.record(heart_rate_images_bpm=60 * found["images"].rate_hz)
-    if study.truth is not None and study.truth.heart_hz is not None:
-        study.record(heart_rate_error_bpm=60 * abs(rate_hz - study.truth.heart_hz))
-    courses = {source: beat.course / (beat.course.std() or 1) for source, beat in found.items()}
-    _plot_spectra(study, "Heart spectrum", courses, frame_s)
+        context.record(heart_rate_images_bpm=60 * found["images"].rate_hz)
+    if context.truth is not None and context.truth.heart_hz is not None:
+        context.record(heart_rate_error_bpm=60 * abs(rate_hz - context.truth.heart_hz))
+    waveforms = {
+        source: beat.waveform / (beat.waveform.std() or 1) for source, beat in found.items()
+    }
+    _plot_spectra(context, "Heart spectrum", waveforms, frame_s)
     # A band narrower than the scan's own resolution would hold next to nothing.
     half = max(pass_hz / 2, 1 / duration_s)
     beats = {
         f"from the {source}": signals.band_pass(
-            courses[source], frame_s, (beat.rate_hz - half, beat.rate_hz + half)
+            waveforms[source], frame_s, (beat.rate_hz - half, beat.rate_hz + half)
         )
         for source, beat in found.items()
     }
     # A heart's rate wanders, and its phase needs a wider band than its plot.
-    wide = (rate_hz * (1 - RATE_WANDER), rate_hz * (1 + RATE_WANDER))
-    study.found.traces["beat"] = signals.band_pass(next(iter(courses.values())), frame_s, wide)
-    return study.plot("Heartbeat, band-passed", beats)
+    wide = (rate_hz * (1 - RATE_VARIATION), rate_hz * (1 + RATE_VARIATION))
+    context.found.traces["beat"] = signals.band_pass(next(iter(waveforms.values())), frame_s, wide)
+    return context.plot("Heartbeat, band-passed", beats)
 
 
-def _keep_heart(study: Study, centre: np.ndarray) -> None:
+def _keep_heart(context: TraceContext, centre: np.ndarray) -> None:
     """centre: in fields of view from the corner of the image."""
-    matrix = np.array(study.geometry.matrix)
-    study.found.traces["heart_mm"] = (centre * matrix - 0.5 - matrix // 2) * study.series.spacing
+    matrix = np.array(context.geometry.matrix)
+    context.found.traces["heart_mm"] = (
+        centre * matrix - 0.5 - matrix // 2
+    ) * context.series.spacing
 
 
 def breathing_signals(
@@ -127,28 +136,30 @@ def breathing_signals(
         places = traces.probes * series.spacing[:, None]
         # A bulk move shifts the diaphragm too, but only a breath changes the body's shape.
         smoothing = signals.BEAT_SMOOTHING_S / (series.geometry.frame_s or math.inf)
-        course = signals.principal_signal(signals.without_rigid(motion, places), smoothing)
-        if course.std() < LEAST_MOTION * series.spacing.min():
-            course = signals.principal_signal(motion, smoothing)
-        if course.std() >= LEAST_MOTION * series.spacing.min():
-            found["fields"] = _as_excursion(course, motion, diaphragm)
+        waveform = signals.principal_signal(signals.without_rigid(motion, places), smoothing)
+        if waveform.std() < MIN_MOTION * series.spacing.min():
+            waveform = signals.principal_signal(motion, smoothing)
+        if waveform.std() >= MIN_MOTION * series.spacing.min():
+            found["fields"] = _as_excursion(waveform, motion, diaphragm)
     if diaphragm is not None and (windows := np.array(traces.windows)).shape[1] >= 4:
         shift = signals.window_shift(windows)
-        if shift.std() >= LEAST_MOTION:
+        if shift.std() >= MIN_MOTION:
             found["images"] = shift * series.spacing[diaphragm.axis]
     return {source: values - np.percentile(values, 5) for source, values in found.items()}
 
 
 def _as_excursion(
-    course: np.ndarray, motion: np.ndarray, diaphragm: Diaphragm | None
+    waveform: np.ndarray, motion: np.ndarray, diaphragm: Diaphragm | None
 ) -> np.ndarray:
     """A time course, scaled to the travel of the tissue that follows it furthest."""
-    loads = np.tensordot(course, motion, 1) / (course @ course)
+    loads = np.tensordot(waveform, motion, 1) / (waveform @ waveform)
     if diaphragm is None:
         # People rest longest after breathing out.
-        return course * np.percentile(np.abs(loads).max(0), 98) * np.copysign(1, (course**3).sum())
+        return (
+            waveform * np.percentile(np.abs(loads).max(0), 98) * np.copysign(1, (waveform**3).sum())
+        )
     low, high = np.percentile(diaphragm.sign * loads[diaphragm.axis], (2, 98))
-    return course * (high if high >= -low else low)
+    return waveform * (high if high >= -low else low)
 
 
 def heart_signals(
@@ -166,43 +177,43 @@ def heart_signals(
     assert frame_s is not None
     depth = np.zeros(series.n_frames) if breathing is None else breathing
 
-    def beat_of(values: np.ndarray, least_amplitude: float) -> signals.Rhythm | None:
+    def beat_of(values: np.ndarray, min_amplitude: float) -> signals.Rhythm | None:
         flat = signals.without_breathing(values.reshape(len(values), -1), depth)
-        return signals.find_rhythm(flat, frame_s, band_hz, least_amplitude)
+        return signals.find_rhythm(flat, frame_s, band_hz, min_amplitude)
 
     found = {}
     if traces.motion:
         places = traces.probes * series.spacing[:, None]
         motion = signals.without_rigid(np.array(traces.motion), places)
-        if beat := beat_of(motion, LEAST_BEAT_VOXELS * series.spacing.min()):
+        if beat := beat_of(motion, MIN_BEAT_VOXELS * series.spacing.min()):
             found["fields"] = beat
 
     thumbnails = np.array(traces.thumbnails)
     sizes = np.array(thumbnails.shape[1:])
-    least_amplitude = LEAST_BEAT_SHARE * views.white_level(thumbnails[0])
+    min_amplitude = MIN_BEAT_FRACTION * views.white_level(thumbnails[0])
     if heart is not None:
         centre = np.array([(side.start + side.stop) / 2 for side in heart])
         centre *= sizes / series.geometry.matrix
-    elif beat := beat_of(thumbnails, least_amplitude):
+    elif beat := beat_of(thumbnails, min_amplitude):
         power = ndimage.gaussian_filter(beat.amplitudes.reshape(sizes) ** 2, 1)
         centre = np.array(np.unravel_index(power.argmax(), power.shape)) + 0.5
     else:
         return found, None
     edges = [np.round(centre + sign * (sizes * HEART_WINDOW + 1) / 2).clip(0) for sign in (-1, 1)]
     window = thumbnails[(slice(None), *map(slice, *np.array(edges, int)))]
-    if beat := beat_of(window, least_amplitude):
+    if beat := beat_of(window, min_amplitude):
         # A reference in mid beat would be passed twice a beat, and double the rate.
-        likeness = signals.window_correlation(window, int(np.abs(beat.course).argmax()))
+        likeness = signals.window_correlation(window, int(np.abs(beat.waveform).argmax()))
         found["images"] = dataclasses.replace(
-            beat, course=signals.without_breathing(likeness, depth)
+            beat, waveform=signals.without_breathing(likeness, depth)
         )
     return found, centre / sizes
 
 
 def _plot_spectra(
-    study: Study, title: str, found: Mapping[str, np.ndarray], frame_s: float
+    context: TraceContext, title: str, found: Mapping[str, np.ndarray], frame_s: float
 ) -> None:
     for source, values in found.items():
         frequencies, amplitudes = signals.spectrum(values, frame_s)
-        study.found.abscissae[title] = ("frequency, Hz", frequencies[::4])
-        study.found.curves.setdefault(title, {})[f"from the {source}"] = np.abs(amplitudes[::4])
+        context.found.abscissae[title] = ("frequency, Hz", frequencies[::4])
+        context.found.curves.setdefault(title, {})[f"from the {source}"] = np.abs(amplitudes[::4])

@@ -13,53 +13,53 @@ from mocoexp.operators.grids import resize_fourier, resize_linear
 from mocoexp.operators.warping.fields import jacobian_determinant
 from mocoexp.prepare.acquisition import Acquisition
 
-SIDE, MOST_FIELD_SIDE = 8, 96
-MOST_STEPS, LEAST_STEPS = 200, 30
-LEAST_SHARE, LEAST_VOXELS = 0.35, 0.15
+SIDE, MAX_FIELD_SIDE = 8, 96
+MAX_STEPS, MIN_STEPS = 200, 30
+MIN_FRACTION, MIN_VOXELS = 0.35, 0.15
 FASTEST_BREATH_HZ = 0.6
 
 
 @torch.no_grad()
-def folding_warnings(movie: Movie, least_anywhere: float) -> list[str]:
-    """least_anywhere: the least Jacobian determinant, air included. Folds in air do no harm."""
-    if movie.motion is None or least_anywhere > 0:
+def folding_warnings(movie: Movie, min_anywhere: float) -> list[str]:
+    """min_anywhere: the smallest Jacobian determinant, air included. Folds in air do no harm."""
+    if movie.motion is None or min_anywhere > 0:
         return []
-    grid, least = [min(n, MOST_FIELD_SIDE) for n in movie.matrix], 1.0
+    grid, minimum = [min(n, MAX_FIELD_SIDE) for n in movie.matrix], 1.0
     for frame in range(movie.n_frames):
         time = movie.times_of(frame)[movie.steps_per_frame // 2, None]
         determinants = jacobian_determinant(resize_linear(movie.motion(time), grid))[0]
-        if determinants.min() < min(least, 0):
+        if determinants.min() < min(minimum, 0):
             level = resize_fourier(movie(time), grid)[0].abs()
-            least = min(least, float(determinants[level >= 0.1 * level.max()].min()))
-    if least > 0:
+            minimum = min(minimum, float(determinants[level >= 0.1 * level.max()].min()))
+    if minimum > 0:
         return []
     return [
-        f"The fields fold: their least Jacobian determinant in the body is {least:.2f}, so tissue "
-        "is turned inside out there. They are likely explaining a change of intensity, or noise. "
+        f"The fields fold: their smallest Jacobian determinant in the body is {minimum:.2f}, so "
+        "tissue is turned inside out. They are likely explaining a change of intensity, or noise. "
         "Raise regulariser.field.weight, or the registration's smoothing, or use method=moco_joint."
     ]
 
 
-def wobble_warnings(movie: Movie, data: Acquisition) -> list[str]:
-    share, voxels = wobble(movie, data)
-    if share < LEAST_SHARE or voxels < LEAST_VOXELS:
+def trajectory_locked_warnings(movie: Movie, data: Acquisition) -> list[str]:
+    fraction, voxels = trajectory_locked_motion(movie, data)
+    if fraction < MIN_FRACTION or voxels < MIN_VOXELS:
         return []
     return [
-        f"The motion follows the readouts' direction, and not time: {share:.0%} of its quick part "
-        "keeps step with them. The fit is likely taking a wrong trajectory for motion. Turn "
+        f"The motion follows the readouts' direction, and not time: {fraction:.0%} of its quick "
+        "part keeps step with them. The fit is likely taking a wrong trajectory for motion. Turn "
         "prepare.calibrate on, give measured prepare.delays, or check dataset.trajectory."
     ]
 
 
 @torch.no_grad()
-def wobble(movie: Movie, data: Acquisition) -> tuple[float, float]:
-    """What the readouts' direction explains of the quick motion: a share, and a size in voxels.
+def trajectory_locked_motion(movie: Movie, data: Acquisition) -> tuple[float, float]:
+    """What the readouts' direction explains of the quick motion: a fraction, and a size in voxels.
 
     It is the larger of that from step to step and that from frame to frame.
     """
     n_steps, matrix = movie.steps_per_frame, data.geometry.matrix
-    n_frames = min(data.n_frames, MOST_STEPS // n_steps)
-    if movie.motion is None or data.states is not None or n_frames * n_steps < LEAST_STEPS:
+    n_frames = min(data.n_frames, MAX_STEPS // n_steps)
+    if movie.motion is None or data.states is not None or n_frames * n_steps < MIN_STEPS:
         return 0.0, 0.0
     times, grid = (torch.arange(n_frames * n_steps) + 0.5) / n_steps, [SIDE] * len(matrix)
     level = resize_fourier(movie(times[-1:]), grid)[0].abs()
@@ -89,13 +89,13 @@ def _explained(
     sizes = np.linalg.norm(changes, axis=1, keepdims=True)
     changes = changes * np.minimum(1, 2 * np.percentile(sizes, 75) / sizes.clip(1e-12))
     total = float(np.square(changes).sum())
-    if not (total and design.size and len(design) >= max(LEAST_STEPS - 2, 3 * design.shape[1])):
+    if not (total and design.size and len(design) >= max(MIN_STEPS - 2, 3 * design.shape[1])):
         return 0.0, 0.0
     solution, _, rank, _ = np.linalg.lstsq(design, changes, rcond=1e-3)
     by_chance = rank / len(changes)
-    share = max(0, (np.square(design @ solution).sum() / total - by_chance) / (1 - by_chance))
+    fraction = max(0, (np.square(design @ solution).sum() / total - by_chance) / (1 - by_chance))
     # A second difference is up to four times the move itself.
-    return float(share), float(np.sqrt(share * total / (len(changes) * moves.shape[2])) / 4)
+    return float(fraction), float(np.sqrt(fraction * total / (len(changes) * moves.shape[2])) / 4)
 
 
 def _direction_harmonics(data: Acquisition, n_frames: int, n_steps: int) -> np.ndarray:

@@ -12,16 +12,16 @@ from mocoexp.operators.grids import resize_fourier
 from mocoexp.prepare.acquisition import Acquisition
 
 SIDE = 24  # voxels. Motion shows at this scale, and noise and undersampling hardly do.
-INNER_SHARE = 0.8
-MOST_PROBES, MOST_VOXELS = 24, 2**29
-# Shares of the signal's energy.
-LEAST_CHANGE, MOST_LEFT = 0.003, 0.06
-MOST_UNEXPLAINED = 0.7
+INNER_FRACTION = 0.8
+MAX_PROBES, MAX_VOXELS = 24, 2**29
+# Fractions of the signal's energy.
+MIN_CHANGE, MAX_LEFT = 0.003, 0.06
+MAX_UNEXPLAINED = 0.7
 OVER_NOISE = 10.0
 
 
 class Residuals(NamedTuple):
-    """Shares of the signal's energy: what the result and its mean in time leave, and the noise."""
+    """Of the signal's energy: what the result and its mean in time leave, and the noise."""
 
     of_result: float
     of_mean: float
@@ -37,13 +37,13 @@ def residual_warnings(movie: Movie, data: Acquisition) -> list[str]:
     if data.changes_in_time:
         if found.is_still:
             return []
-        if change > LEAST_CHANGE and left > MOST_UNEXPLAINED * change:
+        if change > MIN_CHANGE and left > MAX_UNEXPLAINED * change:
             return [
                 "The data show motion that the fit did not explain: the movie fits them little "
                 "better than its own mean does. The frames may be too long, the motion too large "
                 "or the fit too short. Try shorter frames, a higher effort, or method=moco_joint."
             ]
-    if left > max(MOST_LEFT, OVER_NOISE * found.noise):
+    if left > max(MAX_LEFT, OVER_NOISE * found.noise):
         return [
             f"The residual is far above the noise: {math.sqrt(found.of_result):.0%} of the signal "
             "in central k-space is left unexplained. The trajectory, the coil maps or the field "
@@ -60,7 +60,7 @@ def residuals(movie: Movie, data: Acquisition) -> Residuals | None:
         return None
     view = data.on_matrix([min(n, SIDE) for n in data.geometry.matrix])
     n_steps = movie.steps_per_frame
-    count = min(MOST_PROBES, max(4, MOST_VOXELS // math.prod(movie.matrix)), data.n_frames)
+    count = min(MAX_PROBES, max(4, MAX_VOXELS // math.prod(movie.matrix)), data.n_frames)
     frames = ((torch.arange(count) + 0.5) * data.n_frames / count).long()
     edges, steps = data.step_edges(n_steps), frames * n_steps + n_steps // 2
     # A long frame has far more readouts than this needs.
@@ -70,9 +70,9 @@ def residuals(movie: Movie, data: Acquisition) -> Residuals | None:
         return None
     samples = view.readouts(edges[steps, None] + within)
     # A coarse image cannot predict the rim of its own k-space.
-    shares = (2 * samples.trajectory.abs() / torch.tensor(view.matrix)).amax(-1)
-    weights = samples.weights * (shares < INNER_SHARE)
-    if not (weights * (shares < INNER_SHARE / 4)).any():
+    fractions = (2 * samples.trajectory.abs() / torch.tensor(view.matrix)).amax(-1)
+    weights = samples.weights * (fractions < INNER_FRACTION)
+    if not (weights * (fractions < INNER_FRACTION / 4)).any():
         return None
     images = torch.cat(
         [

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from mocoexp.data.framing import frame_edges
 from mocoexp.data.phantom.flaws import Flaws, arm_points
-from mocoexp.data.phantom.scanner import coil_maps, make_trajectory, sampled_reach
+from mocoexp.data.phantom.scanner import coil_maps, make_trajectory, sampled_k_max
 from mocoexp.operators.grids import positions, resize_fourier
 from mocoexp.operators.sense.reference import ReferenceNufft
 
@@ -74,8 +74,8 @@ class Scanner:
         per_step = max(1, round(step_s / self.tr_s))
         kspace, images = self._encode(image_at, trajectory, n_frames, per_step, for_coils)
         kspace = self.flaws.received(kspace, trajectory, self.tr_s, for_flaws)
-        hiss = for_noise.standard_normal((*kspace.shape, 2), np.float32).view(np.complex64)[..., 0]
-        kspace += self.noise / math.sqrt(2) * self.flaws.coloured(hiss)
+        noise = for_noise.standard_normal((*kspace.shape, 2), np.float32).view(np.complex64)[..., 0]
+        kspace += self.noise / math.sqrt(2) * self.flaws.coloured(noise)
         return Acquired(kspace, trajectory, images)
 
     def _encode(
@@ -88,7 +88,7 @@ class Scanner:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Noiseless k-space, and the frames' mean images."""
         matrix, fine, flaws, n_coils = self.matrix, self.fine_matrix, self.flaws, self.n_coils
-        points, reach = positions(fine).flatten(1), sampled_reach(matrix, self.readout)
+        points, k_max = positions(fine).flatten(1), sampled_k_max(matrix, self.readout)
         arms, trajectory = arm_points(len(matrix)), flaws.played(trajectory)
         maps = coil_maps(torch.cat([points, arms], 1), n_coils, random)
         maps, at_arms = maps.split([points.shape[1], arms.shape[1]], 1)
@@ -120,7 +120,7 @@ class Scanner:
                     overlap = min(stop, frame_stop) - max(start, frame_start)
                     mean.add_(image.reshape(fine), alpha=overlap / (frame_stop - frame_start))
                     if stop >= frame_stop:
-                        images[frame] = resize_fourier(mean, matrix, reach).abs().numpy()
+                        images[frame] = resize_fourier(mean, matrix, k_max).abs().numpy()
                         mean.zero_()
             sampling.result()
         if flaws.arms:

@@ -79,9 +79,9 @@ class Build:
 
 
 class Layer:
-    """The share of each voxel that each tissue fills. Later strokes cover earlier ones.
+    """The fraction of each voxel that each tissue fills. Later strokes cover earlier ones.
 
-    lungs: the share that lies in the lungs, be it air, vessel or nodule.
+    lungs: the fraction that lies in the lungs, be it air, vessel or nodule.
     """
 
     def __init__(self, matrix: Sequence[int], edge_mm: float, tissue: str) -> None:
@@ -91,14 +91,14 @@ class Layer:
         ]
         self.z, self.y, self.x = axes[0][:, None, None], axes[1][:, None], axes[2]
         self.edge_mm = edge_mm
-        self.shares = {tissue: torch.ones(tuple(matrix))}
+        self.fractions = {tissue: torch.ones(tuple(matrix))}
         self.lungs = torch.zeros(())
 
     def paint(self, tissue: str, cover: Tensor) -> None:
-        for share in self.shares.values():
-            share *= 1 - cover
+        for fraction in self.fractions.values():
+            fraction *= 1 - cover
         self.lungs = self.lungs * (1 - cover)
-        self.shares[tissue] = self.shares.get(tissue, 0) + cover
+        self.fractions[tissue] = self.fractions.get(tissue, 0) + cover
 
     def inside(self, distance_mm: Tensor) -> Tensor:
         """1 where the distance is negative and 0 where it is positive, with a soft edge."""
@@ -123,8 +123,8 @@ class Layer:
         axes = [axis.flatten().numpy() for axis in (self.z, self.y, self.x)]
         for first, last, radius in segments:
             start, span = np.array(first, float), np.subtract(last, first)
-            reach = np.abs(span) / 2 + radius + self.edge_mm
-            bounds = zip(axes, start + span / 2, reach, strict=True)
+            extent = np.abs(span) / 2 + radius + self.edge_mm
+            bounds = zip(axes, start + span / 2, extent, strict=True)
             box = tuple(slice(*np.searchsorted(at, (c - r, c + r))) for at, c, r in bounds)
             near = np.stack(
                 np.meshgrid(*(at[part] for at, part in zip(axes, box, strict=True)), indexing="ij"),

@@ -35,11 +35,11 @@ class Lesion:
 
     def paint(self, organs: Layer) -> Tensor:
         """Clear the veins around it, which would pass for it. Gives its cover of each voxel."""
-        veins = organs.shares["right_blood"] * organs.blob(
+        veins = organs.fractions["right_blood"] * organs.blob(
             self.centre, self.radii + VEIN_CLEARANCE_MM
         )
-        organs.shares["right_blood"] -= veins
-        organs.shares["liver"] += veins
+        organs.fractions["right_blood"] -= veins
+        organs.fractions["liver"] += veins
         return organs.blob(self.centre, self.radii)
 
 

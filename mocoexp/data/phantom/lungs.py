@@ -18,7 +18,7 @@ STEP_MM = 0.25
 MARGIN_MM = 7.0
 LOWEST_FLOOR_MM = 70.0
 # Tissue out to this many radii of the defect stretches further, to make up for it.
-DEFECT_REACH = 2.0
+DEFECT_EXTENT = 2.0
 
 
 class LungTruth(NamedTuple):
@@ -49,8 +49,8 @@ class VentilatedThorax(Thorax):
         at_rest = torch.from_numpy(candidates).float() * self.reference_mm
         for offset in MARGIN_MM * torch.cat([torch.eye(n_axes), -torch.eye(n_axes)])[..., None]:
             near = at_rest + offset
-            share = self._read(self.wall, near)[1] * self._read(self.lungs, near)[0]
-            at_rest = at_rest[:, share > 0.5]
+            fraction = self._read(self.wall, near)[1] * self._read(self.lungs, near)[0]
+            at_rest = at_rest[:, fraction > 0.5]
         at_rest = at_rest[:, :N_LUNG_TRACKS]
         tracks = self._follow(at_rest, torch.tensor(True), times_s)
         expansion = [
@@ -62,10 +62,10 @@ class VentilatedThorax(Thorax):
             tracks,
             torch.stack(expansion).numpy(),
             ((at_rest - self.defect_centre).norm(dim=0) < self.defect_radius).numpy(),
-            np.array([float(self.lung_share(grid, time_s).sum()) for time_s in times_s]),
+            np.array([float(self.lung_fraction(grid, time_s).sum()) for time_s in times_s]),
         )
 
-    def lung_share(self, points: Tensor, time_s: float) -> Tensor:
+    def lung_fraction(self, points: Tensor, time_s: float) -> Tensor:
         """(N,): 1 at points in the lungs, and 0 elsewhere."""
         in_wall = self._wall_source(points, time_s)
         lungs = self._read(self.lungs, self._organ_source(in_wall, time_s))[0]
@@ -73,9 +73,9 @@ class VentilatedThorax(Thorax):
 
     def _organ_signal(self, in_wall: Tensor, time_s: float) -> Tensor:
         layers = torch.cat([self._enhanced(self.organs, time_s), self.lungs])
-        signal, share = self._read(layers, self._organ_source(in_wall, time_s))
-        inner = share.nonzero()[:, 0]
-        signal[inner] *= 1 + share[inner] * (self._density(in_wall[:, inner], time_s) - 1)
+        signal, fraction = self._read(layers, self._organ_source(in_wall, time_s))
+        inner = fraction.nonzero()[:, 0]
+        signal[inner] *= 1 + fraction[inner] * (self._density(in_wall[:, inner], time_s) - 1)
         return signal
 
     def _density(self, in_wall: Tensor, time_s: float) -> Tensor:
@@ -112,6 +112,6 @@ class VentilatedThorax(Thorax):
             centre = centre + self.defect_centre - super()._organ_source(centre, time_s)
         # Distances as they are in the scanner, with the wall's swelling put back.
         offset = (in_wall - centre) * self._swelling(centre[0], time_s)
-        outward = ((offset.norm(dim=0) / self.defect_radius - 1) / (DEFECT_REACH - 1)).clamp(0, 1)
+        outward = ((offset.norm(dim=0) / self.defect_radius - 1) / (DEFECT_EXTENT - 1)).clamp(0, 1)
         rigid = self.defect_centre + offset
         return torch.lerp(rigid, source, outward**2 * (3 - 2 * outward))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 BULK_MOVE_S = 0.8
-# Tissue to its delay and time to peak, as shares of the scan, and its added signal at the peak.
+# Tissue to its delay and time to peak, as fractions of the scan, and its added signal at the peak.
 UPTAKE = {
     "right_blood": (0.15, 0.1, 0.8),
     "lung": (0.2, 0.12, 0.07),

@@ -35,11 +35,11 @@ def make_trajectory(matrix: Sequence[int], n_readouts: int, readout: str) -> np.
     return trajectory.astype(np.float32)
 
 
-def sampled_reach(matrix: Sequence[int], readout: str) -> list[float] | None:
+def sampled_k_max(matrix: Sequence[int], readout: str) -> list[float] | None:
     """The semi-axes of the k-space that `make_trajectory` covers, as in `Geometry.reach`."""
     n_stacked = 0 if readout in ("centre_out", "diameter") else len(matrix) - 2
-    reach = [math.inf] * n_stacked + [n / 2 for n in matrix[n_stacked:]]
-    return None if readout == "cartesian" else reach
+    k_max = [math.inf] * n_stacked + [n / 2 for n in matrix[n_stacked:]]
+    return None if readout == "cartesian" else k_max
 
 
 def _diameters(plane: Sequence[int], count: int) -> np.ndarray:

@@ -79,12 +79,12 @@ def make_phantom(
     """
     matrix, voxel_size = _checked_grid(matrix, voxel_mm)
     scanner_flaws = Flaws.checked(flaws, len(matrix))
-    for key, size_mm, share in (
+    for key, size_mm, fraction in (
         ("breathing_mm", breathing_mm, 0.15),
         ("defect_mm", defect_mm, 0.24),
     ):
-        if size_mm > (most_mm := share * matrix[0] * voxel_size[0]):
-            raise InputError(f"dataset.{key} is {size_mm}. This body allows up to {most_mm:.3g}.")
+        if size_mm > (max_mm := fraction * matrix[0] * voxel_size[0]):
+            raise InputError(f"dataset.{key} is {size_mm}. This body allows up to {max_mm:.3g}.")
     if defect_mm and not ventilated:
         raise InputError("dataset.defect_mm needs dataset.ventilated=true.")
     field_mm = [n * size for n, size in zip(matrix, voxel_size, strict=True)]

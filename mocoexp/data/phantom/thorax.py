@@ -64,14 +64,18 @@ class Thorax:
         self.lesions = draw_lesions(lesions_mm, self.build, scale, random)
         self.lesion_covers = [lesion.paint(organs).reshape(*matrix) for lesion in self.lesions]
         wall_image, organ_image = (
-            torch.stack([signal[name] * share for name, share in layer.shares.items()]).sum(0)
+            torch.stack(
+                [signal[name] * fraction for name, fraction in layer.fractions.items()]
+            ).sum(0)
             for layer in (wall, organs)
         )
         self.wall = torch.stack([wall_image * (1 - cavity), cavity]).reshape(2, *matrix)
         self.organs = organ_image.reshape(1, *matrix)
         self.lungs = organs.lungs.reshape(1, *matrix)
-        self.lung = signal["lung"] * organs.shares["lung"].reshape(*matrix)
-        self.enhancing = {name: organs.shares[name].reshape(*matrix) for name in UPTAKE if uptake}
+        self.lung = signal["lung"] * organs.fractions["lung"].reshape(*matrix)
+        self.enhancing = {
+            name: organs.fractions[name].reshape(*matrix) for name in UPTAKE if uptake
+        }
 
     def image(self, points: Tensor, time_s: float) -> Tensor:
         """(N,): the signal at each point."""
@@ -105,8 +109,8 @@ class Thorax:
         at_rest = at_rest[:, self._stays_in_sight(at_rest)]
         steps = TISSUE_MARGIN_MM * torch.cat([torch.eye(n_axes), -torch.eye(n_axes)])[..., None]
         tracks = {}
-        for name, share in self.enhancing.items():
-            pure = (share - sum(self.lesion_covers))[None]
+        for name, fraction in self.enhancing.items():
+            pure = (fraction - sum(self.lesion_covers))[None]
             inside = at_rest[:, self._read(pure, at_rest)[0] > 0.5]
             if inside.shape[1]:
                 purity = torch.cat([self._read(pure, inside + step) for step in steps]).mean(0)
@@ -160,8 +164,8 @@ class Thorax:
         return self._read(self._enhanced(organs, time_s), self._organ_source(in_wall, time_s))[0]
 
     def _enhanced(self, organs: Tensor, time_s: float) -> Tensor:
-        for name, share in self.enhancing.items():
-            organs = organs.add(share, alpha=self.physiology.enhancement(name, time_s))
+        for name, fraction in self.enhancing.items():
+            organs = organs.add(fraction, alpha=self.physiology.enhancement(name, time_s))
         for lesion, cover in zip(self.lesions, self.lesion_covers, strict=True):
             first_pass = self.physiology.first_pass(time_s, lesion.delay, lesion.rise)
             organs = organs.add(cover, alpha=lesion.peak * first_pass)

@@ -6,7 +6,7 @@ import json
 from collections.abc import Mapping
 from pathlib import Path
 
-from mocoexp.analysis.trust.fields import folding_warnings, wobble_warnings
+from mocoexp.analysis.trust.fields import folding_warnings, trajectory_locked_warnings
 from mocoexp.analysis.trust.residuals import residual_warnings
 from mocoexp.models.result import Result
 from mocoexp.pipeline.run.fitting import WARNINGS
@@ -18,6 +18,8 @@ def gather_warnings(
 ) -> list[str]:
     """Those of the scan, of each stage and of the result. Each stands once."""
     sentences = [*data.warnings, *json.loads((stages_folder / WARNINGS).read_text())]
-    sentences += wobble_warnings(result.movie, data) + residual_warnings(result.movie, data)
+    sentences += trajectory_locked_warnings(result.movie, data) + residual_warnings(
+        result.movie, data
+    )
     sentences += folding_warnings(result.movie, metrics.get("min_jacobian", 0.0))
     return list(dict.fromkeys(sentences))

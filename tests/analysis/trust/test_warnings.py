@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from mocoexp import ImageModel, MotionModel, Movie, StaticImage
-from mocoexp.analysis.trust.fields import folding_warnings, wobble_warnings
+from mocoexp.analysis.trust.fields import folding_warnings, trajectory_locked_warnings
 from mocoexp.analysis.trust.residuals import residual_warnings
 from mocoexp.data.phantom.simulate import make_phantom
 from mocoexp.operators.grids import positions
@@ -52,8 +52,8 @@ def shifted(data, voxels):
 def test_motion_in_step_with_the_spokes_is_told_from_breathing(scan, data):
     breath = torch.from_numpy(scan.truth.breathing.reshape(60, -1).mean(1)).float() / 10
     ends = torch.from_numpy(scan.trajectory[:, -1, 0]).reshape(60, -1).mean(1)
-    assert not wobble_warnings(shifted(data, breath), data)
-    (warning,) = wobble_warnings(shifted(data, breath + 0.6 * ends / ends.std()), data)
+    assert not trajectory_locked_warnings(shifted(data, breath), data)
+    (warning,) = trajectory_locked_warnings(shifted(data, breath + 0.6 * ends / ends.std()), data)
     assert "follows the readouts' direction" in warning
 
 

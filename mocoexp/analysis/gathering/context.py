@@ -21,7 +21,7 @@ from mocoexp.analysis.regions import (
     orient_diaphragm,
     place,
 )
-from mocoexp.analysis.store import Findings
+from mocoexp.analysis.store import Measurements
 from mocoexp.data.scan import Truth
 from mocoexp.data.writers.movie import write_movie
 
@@ -30,14 +30,18 @@ SLOWEST_PICTURE_S = 0.25
 log = logging.getLogger(__name__)
 
 
-class Notebook:
+class AnalysisContext:
     """What has been found of a series so far.
 
     folder: where tables and volumes go; None writes none.
     """
 
     def __init__(
-        self, series: MovieFrames, found: Findings, folder: Path | None, truth: Truth | None = None
+        self,
+        series: MovieFrames,
+        found: Measurements,
+        folder: Path | None,
+        truth: Truth | None = None,
     ) -> None:
         self.series, self.geometry, self.truth = series, series.geometry, truth
         self.found, self.folder = found, folder
@@ -91,7 +95,7 @@ class Notebook:
         return boxes
 
 
-class Study(Notebook):
+class TraceContext(AnalysisContext):
     """Streams a series once. Each family of measures then adds to `found`."""
 
     def __init__(
@@ -101,9 +105,9 @@ class Study(Notebook):
         regions: dict[str, Region],
         folder: Path | None = None,
     ) -> None:
-        super().__init__(series, Findings(frame_s=series.geometry.frame_s), folder, truth)
+        super().__init__(series, Measurements(frame_s=series.geometry.frame_s), folder, truth)
         self.boxes = self.place((truth.regions if truth else {}) | regions)
-        mean, pairs, self.body = series.survey()
+        mean, pairs, self.body = series.scout()
         self.diaphragm: Diaphragm | None
         if "diaphragm" in self.boxes:
             self.diaphragm = orient_diaphragm(self.boxes["diaphragm"], mean, self.geometry)

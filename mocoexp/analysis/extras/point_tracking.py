@@ -1,4 +1,4 @@
-"""A point or a mask that is given in one frame, followed through all by the fields."""
+"""A point or a mask that is given in one frame, tracked through all by the fields."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from scipy import ndimage
 
 from mocoexp.analysis import views
 from mocoexp.analysis.drawing import outlined
+from mocoexp.analysis.gathering.context import AnalysisContext
 from mocoexp.analysis.gathering.series import MovieFrames
-from mocoexp.analysis.gathering.study import Notebook
 from mocoexp.analysis.masks import read_mask, touches_edge, volume_unit, write_volume, write_volumes
 from mocoexp.analysis.options import Target
 from mocoexp.data.atomic import atomic_path
@@ -27,11 +27,11 @@ PATIENT_AXES = ("left", "posterior", "superior")
 N_SHOWN_FRAMES = 40
 RING_VOXELS = 1.5
 # A point that its field misses by more than this many voxels lies where the field folds.
-MOST_MISS = 0.25
+MAX_MISS = 0.25
 
 
 def locate(name: str, target: Target, geometry: Geometry) -> np.ndarray:
-    """A mask's (*matrix) shares, or a point's (D,) voxel indices."""
+    """A mask's (*matrix) fractions, or a point's (D,) voxel indices."""
     matrix, key = np.array(geometry.matrix), f"analysis.follow.{name}"
     if target.mask is not None:
         return read_mask(target.mask, geometry, f"{key}.mask")
@@ -52,7 +52,7 @@ def locate(name: str, target: Target, geometry: Geometry) -> np.ndarray:
     return index
 
 
-def follow_point(series: MovieFrames, index: np.ndarray, frame: int) -> tuple[np.ndarray, float]:
+def track_point(series: MovieFrames, index: np.ndarray, frame: int) -> tuple[np.ndarray, float]:
     """The (frames, D) voxel indices of the tissue at `index` in `frame`, and the worst miss."""
     first, matrix = series.field(frame), np.array(series.geometry.matrix)
     point = first.new_tensor((index - matrix // 2) / matrix).view(1, -1, *[1] * len(matrix))
@@ -66,57 +66,57 @@ def follow_point(series: MovieFrames, index: np.ndarray, frame: int) -> tuple[np
     return places * matrix + matrix // 2, float(np.abs(misses * matrix).max())
 
 
-def follow_mask(series: MovieFrames, mask: np.ndarray, frame: int) -> Iterator[np.ndarray]:
-    """Each frame's (*matrix) shares of the tissue that fills `mask` in `frame`."""
+def track_mask(series: MovieFrames, mask: np.ndarray, frame: int) -> Iterator[np.ndarray]:
+    """Each frame's (*matrix) fractions of the tissue that fills `mask` in `frame`."""
     back = invert_fields(series.field(frame))
-    shares = torch.from_numpy(mask).to(back.device)[None]
+    fractions = torch.from_numpy(mask).to(back.device)[None]
     for later in range(series.n_frames):
-        yield warp(shares, compose_fields(back, series.field(later)))[0].cpu().numpy()
+        yield warp(fractions, compose_fields(back, series.field(later)))[0].cpu().numpy()
 
 
-def measure_target(book: Notebook, name: str, target: Target, default_frame: int) -> None:
-    series, geometry = book.series, book.geometry
+def measure_target(context: AnalysisContext, name: str, target: Target, default_frame: int) -> None:
+    series, geometry = context.series, context.geometry
     if series.movie.motion is None:
-        cure = "this method has no fields to follow it by; use one that has, such as moco_joint"
-        return book.skip(f"path of {name}", cure, asked=True)
+        cure = "this method has no fields to track it by; use one that has, such as moco_joint"
+        return context.skip(f"path of {name}", cure, asked=True)
     frame = default_frame if target.frame is None else target.frame
     given, matrix = locate(name, target, geometry), np.array(geometry.matrix)
     places, voxels = np.zeros((series.n_frames, len(matrix))), np.zeros(series.n_frames)
     if target.mask is None:
-        places, miss = follow_point(series, given, frame)
-        if miss > MOST_MISS:
-            book.warn(f"The fields fold at {name}, so its path is unsure by {miss:.1f} voxels.")
+        places, miss = track_point(series, given, frame)
+        if miss > MAX_MISS:
+            context.warn(f"The fields fold at {name}, so its path is unsure by {miss:.1f} voxels.")
     envelope, shown = np.zeros(geometry.matrix, np.float32), _Film(series)
 
     def volumes() -> Iterator[np.ndarray]:
         if target.mask is None:
             moved: Iterator[np.ndarray] = (_marker(place, geometry) for place in places)
         else:
-            moved = follow_mask(series, given, frame)
-        for later, shares in enumerate(moved):
-            voxels[later] = shares.sum(dtype=float)
+            moved = track_mask(series, given, frame)
+        for later, fractions in enumerate(moved):
+            voxels[later] = fractions.sum(dtype=float)
             if target.mask is not None:
-                places[later] = ndimage.center_of_mass(shares) if voxels[later] > 0 else np.nan
-            np.maximum(envelope, shares, out=envelope)
-            shown.add(later, places[later], None if target.mask is None else shares)
-            yield shares
+                places[later] = ndimage.center_of_mass(fractions) if voxels[later] > 0 else np.nan
+            np.maximum(envelope, fractions, out=envelope)
+            shown.add(later, places[later], None if target.mask is None else fractions)
+            yield fractions
 
-    if book.folder is None:
+    if context.folder is None:
         for _ in volumes():
             pass
     else:
-        write_volumes(book.folder / f"follow_{name}.nii.gz", geometry, volumes())
-        write_volume(book.folder / f"follow_{name}_envelope.nii.gz", geometry, envelope)
+        write_volumes(context.folder / f"follow_{name}.nii.gz", geometry, volumes())
+        write_volume(context.folder / f"follow_{name}_envelope.nii.gz", geometry, envelope)
     if not _is_inside(places, matrix) or (
         target.mask and touches_edge(envelope) > touches_edge(given)
     ):
-        book.warn(f"{name} reaches the edge of the image, where its path cannot be trusted.")
+        context.warn(f"{name} reaches the edge of the image, where its path cannot be trusted.")
     columns = _table(geometry, places, frame, None if target.mask is None else voxels)
-    if book.folder is not None:
-        _write_table(book.folder / f"follow_{name}.csv", columns)
-    _report(book, name, columns, frame)
-    book.animate(f"Following {name}", np.stack(shown.pictures), geometry.frame_s)
-    book.found.captions[f"Following {name}"] = (
+    if context.folder is not None:
+        _write_table(context.folder / f"follow_{name}.csv", columns)
+    _report(context, name, columns, frame)
+    context.animate(f"Following {name}", np.stack(shown.pictures), geometry.frame_s)
+    context.found.captions[f"Following {name}"] = (
         f"It was given in frame {frame}. The slices pass through its centre in each frame."
     )
     return None
@@ -129,22 +129,22 @@ class _Film:
         self.series, self.white = series, 0.0
         self.pictures: list[np.ndarray] = []
 
-    def add(self, frame: int, place: np.ndarray, shares: np.ndarray | None) -> None:
+    def add(self, frame: int, place: np.ndarray, fractions: np.ndarray | None) -> None:
         if frame >= N_SHOWN_FRAMES:
             return
         geometry, image = self.series.geometry, self.series.magnitude(frame)
         place, matrix = np.nan_to_num(place), np.array(geometry.matrix)
-        if shares is None:
+        if fractions is None:
             axes = zip(np.ix_(*map(np.arange, image.shape)), place, strict=True)
             distance = np.sqrt(sum((along - at) ** 2 for along, at in axes))
-            shares = 0.5 + RING_VOXELS - distance
+            fractions = 0.5 + RING_VOXELS - distance
         at = (place - matrix // 2) / matrix
         picture, marked = (
             views.join_planes(
                 [plane.cut(volume, at[plane.across or 0]) for plane in views.planes(geometry)],
                 geometry,
             )
-            for volume in (image, shares)
+            for volume in (image, fractions)
         )
         self.white = self.white or views.white_level(picture)
         self.pictures.append(outlined(picture, marked, self.white))
@@ -191,13 +191,15 @@ def _write_table(path: Path, columns: dict[str, np.ndarray]) -> None:
         )
 
 
-def _report(book: Notebook, name: str, columns: dict[str, np.ndarray], frame: int) -> None:
-    geometry = book.geometry
+def _report(
+    context: AnalysisContext, name: str, columns: dict[str, np.ndarray], frame: int
+) -> None:
+    geometry = context.geometry
     ways = [f"axis{axis}" for axis in range(len(geometry.matrix))]
     ways = list(PATIENT_AXES) if geometry.directions else ways
     shifts = {way: columns[f"{way}_mm"] - columns[f"{way}_mm"][frame] for way in ways}
-    book.plot(f"Path of {name}, mm", shifts)
-    book.record(**{f"travel_mm_{name}": np.fmax.reduce(columns["distance_mm"])})
+    context.plot(f"Path of {name}, mm", shifts)
+    context.record(**{f"travel_mm_{name}": np.fmax.reduce(columns["distance_mm"])})
     noun, unit, _ = volume_unit(geometry)
     if (sizes := columns.get(f"{noun}_{unit}")) is not None:
-        book.plot(f"{noun.capitalize()} of {name}, {unit}", {name: sizes})
+        context.plot(f"{noun.capitalize()} of {name}, {unit}", {name: sizes})

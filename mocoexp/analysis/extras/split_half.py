@@ -14,15 +14,15 @@ from scipy import ndimage
 
 from mocoexp.analysis import signals, views
 from mocoexp.analysis.accuracy import to_template
+from mocoexp.analysis.gathering.context import AnalysisContext
 from mocoexp.analysis.gathering.series import MovieFrames
-from mocoexp.analysis.gathering.study import Notebook
 from mocoexp.analysis.masks import write_volume
 from mocoexp.analysis.regions import body_mask
 from mocoexp.models.movie import Movie
 from mocoexp.operators.grids import resize_linear
 from mocoexp.operators.warping.warp import warp, warp_adjoint
 
-MOST_FRAMES = 64
+MAX_FRAMES = 64
 CAPTION = (
     "Half the root-mean-square difference of fits to two halves of the readouts. It leaves out "
     "what both get wrong alike, so expect the true error to be about twice as large, and more "
@@ -30,31 +30,33 @@ CAPTION = (
 )
 
 
-def measure_halves(book: Notebook, movies: Sequence[Movie], frame: int) -> None:
+def measure_split_half(context: AnalysisContext, movies: Sequence[Movie], frame: int) -> None:
     """movies: the fits to the two halves. frame: the one whose anatomy the fields' map lies on."""
-    halves = [MovieFrames(movie, book.geometry) for movie in movies]
-    frames, image = book.series.spread(MOST_FRAMES), book.series.magnitude(frame)
+    halves = [MovieFrames(movie, context.geometry) for movie in movies]
+    frames, image = context.series.spread(MAX_FRAMES), context.series.magnitude(frame)
     white = views.white_level(image)
     body = body_mask(image, white)
-    truth = book.truth
-    if truth and truth.images.shape != (book.series.n_frames, *book.geometry.matrix):
+    truth = context.truth
+    if truth and truth.images.shape != (context.series.n_frames, *context.geometry.matrix):
         truth = None
 
     error = 100 * _image_difference(halves, frames) / 2 / white
-    _show(book, "images", error, "% of bright tissue's signal", image, body)
-    book.record(halves_image_error_percent=_rms(error[body]))
+    _show(context, "images", error, "% of bright tissue's signal", image, body)
+    context.record(halves_image_error_percent=_rms(error[body]))
     if truth is not None:
-        true = 100 * _true_image_error(book.series, truth.images, frames) / white
-        _compare(book, "image", error[body], true[body])
+        true = 100 * _true_image_error(context.series, truth.images, frames) / white
+        _compare(context, "image", error[body], true[body])
 
-    if book.series.movie.motion is None or len(frames) < 2:
+    if context.series.movie.motion is None or len(frames) < 2:
         return
-    error, unit = _field_difference(book.series, halves, frames, frame) / 2, book.series.unit
-    _show(book, "fields", error, unit, image, body)
-    book.record(**{f"halves_motion_error_{unit}": _rms(error[body])})
+    error, unit = _field_difference(context.series, halves, frames, frame) / 2, context.series.unit
+    _show(context, "fields", error, unit, image, body)
+    context.record(**{f"halves_motion_error_{unit}": _rms(error[body])})
     if truth is not None and truth.tracks is not None:
         foretold = ndimage.map_coordinates(error, truth.tracks[frame], order=1, mode="nearest")
-        _compare(book, "motion", foretold, _true_track_error(book.series, truth.tracks, frames))
+        _compare(
+            context, "motion", foretold, _true_track_error(context.series, truth.tracks, frames)
+        )
 
 
 def _image_difference(halves: Sequence[MovieFrames], frames: list[int]) -> np.ndarray:
@@ -104,7 +106,7 @@ def _true_image_error(series: MovieFrames, truth: np.ndarray, frames: list[int])
 
 
 def _true_track_error(series: MovieFrames, tracks: np.ndarray, frames: list[int]) -> np.ndarray:
-    """(points,): the root mean square of each true track's wander in the template."""
+    """(points,): the root mean square tracking error of each true track."""
     fields = (series.movie.displacement(t, series.geometry.matrix) for t in frames)
     mapped = [
         to_template(tracks[t], field.cpu().numpy())
@@ -114,22 +116,27 @@ def _true_track_error(series: MovieFrames, tracks: np.ndarray, frames: list[int]
     return np.linalg.norm(np.std(mapped, 0) * series.spacing[:, None], axis=0)
 
 
-def _compare(book: Notebook, what: str, foretold: np.ndarray, true: np.ndarray) -> None:
+def _compare(context: AnalysisContext, what: str, foretold: np.ndarray, true: np.ndarray) -> None:
     if foretold.any():
-        book.record(**{f"true_over_halves_{what}": _rms(true) / _rms(foretold)})
-        book.record(**{f"true_r_{what}": float(signals.correlation(foretold, true))})
+        context.record(**{f"true_over_halves_{what}": _rms(true) / _rms(foretold)})
+        context.record(**{f"true_r_{what}": float(signals.correlation(foretold, true))})
 
 
 def _show(
-    book: Notebook, what: str, error: np.ndarray, unit: str, image: np.ndarray, body: np.ndarray
+    context: AnalysisContext,
+    what: str,
+    error: np.ndarray,
+    unit: str,
+    image: np.ndarray,
+    body: np.ndarray,
 ) -> None:
-    found, geometry, title = book.found, book.geometry, f"Error bars of the {what}"
+    found, geometry, title = context.found, context.geometry, f"Error bars of the {what}"
     found.pictures[title] = views.montage(error, geometry)
     found.scales[title] = (0.0, float(f"{np.percentile(error[body], 99):.1g}") or 1.0)
     found.units[title], found.captions[title] = unit, CAPTION
     found.backdrops[title] = np.stack([views.montage(v, geometry) for v in (image, 1.0 * body)])
-    if book.folder is not None:
-        write_volume(book.folder / f"error_of_{what}.nii.gz", geometry, error)
+    if context.folder is not None:
+        write_volume(context.folder / f"error_of_{what}.nii.gz", geometry, error)
 
 
 def _rms(values: np.ndarray) -> float:
