@@ -8,8 +8,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from mocoexp.pipeline.run.process.exiting import hasten_exit
 from mocoexp.pipeline.run.process.failures import describe
+from mocoexp.pipeline.run.process.tuning import own_process
 
 # Each is a module of this package with a `main(arguments)`, imported only when it is asked for.
 COMMANDS = ("inspect", "report", "table", "figure", "export", "measure", "repeat", "cache", "check")
@@ -21,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # A user's own stages and models may lie in the working folder.
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
-    hasten_exit()
+    own_process()
     try:
         importlib.import_module(f"mocoexp.cli.{command}").main(arguments)
     except BrokenPipeError:

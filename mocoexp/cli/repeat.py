@@ -10,9 +10,9 @@ from omegaconf import OmegaConf
 
 from mocoexp.errors import InputError
 from mocoexp.pipeline.config.checking import check_values
-from mocoexp.pipeline.config.composing import parse, plain_errors, resolve
-from mocoexp.pipeline.config.idle_keys import UsedKeys
-from mocoexp.pipeline.run.folder import read_record, read_settings, versions
+from mocoexp.pipeline.config.composing import as_config, parse, plain_errors, resolve
+from mocoexp.pipeline.config.effect import Effects
+from mocoexp.pipeline.run.folder import RunFolder, read_record, read_settings, versions
 from mocoexp.pipeline.run.process.logs import log_to_console
 from mocoexp.pipeline.run.running import run_settings
 
@@ -36,7 +36,7 @@ def main(arguments: list[str]) -> None:
         parser.error("give the new run's folder before any KEY=VALUE")
     if out.resolve() == options.run.resolve():
         raise InputError("OUT must be a new folder, so that the past run stays as it is.")
-    config = OmegaConf.create(read_settings(options.run))
+    config = as_config(read_settings(options.run))
     record = read_record(options.run)
     # Reuse would prove nothing, and an upload is a choice that the user makes each time.
     config.cache_dir = None
@@ -53,12 +53,16 @@ def main(arguments: list[str]) -> None:
             OmegaConf.update(config, key, value, force_add=adding)
     settings = resolve(config)
     check_values(settings)
-    if idle := UsedKeys(config, settings).idle(options.overrides):
+    if idle := Effects(config, settings).idle(options.overrides):
         raise InputError(
             f"{next(iter(idle))} would change nothing: in a recorded config, each stage holds its "
             "own copy of the values that it uses. Give the key under stage.NAME."
         )
     log_to_console()
+    past = RunFolder(options.run)
+    past.record = record
+    if past.has_changed("config.yaml"):
+        log.warning("Its config.yaml was edited or damaged after the past run, so the two differ.")
     for name, now in versions().items():
         if (then := record.get("versions", {}).get(name, now)) != now:
             log.warning("The past run used %s %s, and this one uses %s.", name, then, now)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import json
+import logging
 import os
 import pkgutil
 from contextlib import suppress
@@ -34,6 +35,8 @@ FORMAT = "mocoexp result"
 FORMAT_VERSION = 2
 # In a run's folder.
 MAPS = "checkpoints/maps.npz"
+
+log = logging.getLogger(__name__)
 
 
 class Result(LazyFrames):
@@ -147,8 +150,7 @@ class Result(LazyFrames):
 
     def _read_records(self, folder: Path) -> None:
         self.folder = folder
-        with suppress(FileNotFoundError):
-            self.metrics = json.loads((folder / "metrics.json").read_text())
+        self.metrics = _read_metrics(folder / "metrics.json")
         # The frames are worth having even if these are damaged.
         with suppress(OSError, ValueError, KeyError, TypeError):
             record = json.loads((folder / "run.json").read_bytes())
@@ -191,6 +193,14 @@ class _Fields(LazyFrames):
 
     def _draw(self, frame: int) -> np.ndarray:
         return np.asarray(self.result.displacement(frame))
+
+
+def _read_metrics(path: Path) -> dict[str, float]:
+    try:
+        return dict(json.loads(path.read_bytes())) if path.is_file() else {}
+    except (ValueError, TypeError):
+        log.warning("%s is damaged. The command that made the run mends it.", path)
+        return {}
 
 
 def load(path: str | os.PathLike[str]) -> Result:

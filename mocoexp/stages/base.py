@@ -88,7 +88,7 @@ class Stage(pl.LightningModule):
     def ignored_keys(self, given: set[str]) -> dict[str, str]:
         """Its keys that change nothing as it is set up, and why. Overriding one is refused.
 
-        given: the models that earlier stages give. It is called without torch, before `build`.
+        given: the models that earlier stages give. It is called before `build`.
         """
         return {}
 

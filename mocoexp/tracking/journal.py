@@ -104,7 +104,7 @@ class Journal:
     def replay(self) -> None:
         """Tell the tracker the stages' curves and pictures that a finished run's folder holds."""
         with (
-            suppress(FileNotFoundError),
+            suppress(FileNotFoundError, ValueError, IndexError),
             (self.folder / "curves.csv").open(encoding="utf-8") as file,
         ):
             for (stage, epoch), rows in groupby(list(csv.reader(file))[1:], lambda row: row[:2]):
@@ -113,7 +113,7 @@ class Journal:
             stage, name, epoch = path.stem.rsplit("-", 2)
             if epoch.isdigit() and stage != "analysis":
                 self._tell("picture", stage, name, int(epoch), path)
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError, ValueError):
             for stage, plots in json.loads((self.folder / PLOTS).read_text()).items():
                 for title, lines in plots.items():
                     self._tell("curves", stage, title, lines)

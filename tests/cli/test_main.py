@@ -19,7 +19,6 @@ MISTAKES = {
     "stage.fit.lr=nan": "stage.fit.lr must be",
     "stage.fit.epochs=2.5": "stage.fit.epochs must be",
     "stage.fit.fate=7": "stage.fit.fate must be text",
-    "regulariser.image.weight=-1": "0 or more",
     "dataset.holdout=1": "dataset.holdout must be",
     "dataset.coils=many": "dataset.coils must be a whole number",
     "prepare.whiten=sometimes": "prepare.whiten must be true or false",
@@ -36,6 +35,8 @@ MISTAKES = {
     "+trainer.max_epochs=3": "Use effort",
     "dataset=file": "dataset.path needs a value",
     "~seed": "seed",
+    "prepare.max_coils=0": "prepare.max_coils must be",
+    "+analysis.folow=1": "Did you mean analysis.follow?",
     "regulariser.field.weight=1": "would change nothing",
 }
 if not torch.cuda.is_available():
@@ -48,6 +49,11 @@ def test_a_mistake_gets_a_short_message_before_any_work(mistake, command, toy_op
     assert status == 2
     assert MISTAKES[mistake] in text and len(text.splitlines()) <= 4
     assert not (tmp_path / "out").exists()
+
+
+def test_a_value_that_stages_share_is_refused_by_the_key_that_was_typed(command, tmp_path):
+    text = command("regulariser.image.weight=-1", f"hydra.run.dir={tmp_path}/out")[1]
+    assert "regulariser.image.weight must be a number, 0 or more" in text
 
 
 def test_early_stopping_watches_only_stages_that_exist(command, toy_options):
@@ -75,14 +81,8 @@ for arguments in (
     ["efort=1"],
     ["effort=0"],
     ["dataset=file", "dataset.path=none"],
-    ["stage.images.order=cubic"],
-    ["stage.forward_fields.motion.control_points=1.5"],
-    ["regulariser.field.rounding=soft"],
-    ["+regulariser.imgae.weight=1"],
-    ["dataset.coils=0"],
-    ["prepare.max_coils=0"],
-    ["method=moco_joint", "+stage.images.rates.tempalte=1"],
-    ["method=extreme_mri", "stage.images.order=3"],
+    ["dataset.holdout=1"],
+    ["-m", "seed=range(1000000)"],
 ):
     try:
         main(arguments)

@@ -21,6 +21,18 @@ class Dimmed(mocoexp.StaticImage):
         return self.gain * super().forward(times)
 
 
+class Speckled(mocoexp.StaticImage):
+    """Its random tensor is lost in a file, unless it is a buffer."""
+
+    def __init__(self, image, is_buffer=False):
+        super().__init__(image)
+        self.is_buffer = is_buffer
+        self.register_buffer("speckle", torch.rand(image.shape), persistent=is_buffer)
+
+    def forward(self, times):
+        return self.speckle * super().forward(times)
+
+
 class Drift(mocoexp.MotionModel):
     grid = (2, 2)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import urllib.parse
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from hydra.errors import InstantiationException
 
 from mocoexp.constraints import check_arguments
 from mocoexp.errors import InputError
+from mocoexp.pipeline.config.settings import map_text
 
 NO_KEY = "There is no key "
 
@@ -19,12 +21,19 @@ def build(node: Mapping[str, Any], where: str) -> Any:
     """The object that a node with a `_target_` describes. `where` is its key, for messages."""
     check_node(node, where)
     try:
-        return hydra.utils.instantiate(dict(node), _convert_="all")
+        return hydra.utils.instantiate(map_text(dict(node), _as_literal), _convert_="all")
     except InstantiationException as error:
         cause = error.__cause__ or error
         if isinstance(cause, ValueError | TypeError | InstantiationException):
             raise placed(cause, node, where) from cause
         raise cause from None
+
+
+def _as_literal(text: str) -> Any:
+    """Hydra resolves a node more than once, so no escape would keep a `${` from being read."""
+    if "${" not in text:
+        return text
+    return {"_target_": "urllib.parse.unquote", "string": urllib.parse.quote(text)}
 
 
 def locate(node: Mapping[str, Any], where: str) -> Callable[..., Any]:

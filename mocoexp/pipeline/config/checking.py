@@ -1,15 +1,12 @@
-"""Refuse a wrong config before torch is imported and before any data are read.
+"""Refuse a wrong config before any data are read.
 
-Each value is held to the annotation of the parameter that takes it (`mocoexp.constraints`). What
-cannot be judged without imports, such as a user's own class, is judged by `building` in the same
-way, and still before any data are read.
+Each value is held to the annotation of the parameter that takes it (`mocoexp.constraints`).
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Annotated, Any, Literal, TypedDict
 
 from pydantic import Field
@@ -25,9 +22,8 @@ from mocoexp.constraints import (
     check_value,
 )
 from mocoexp.errors import InputError
-from mocoexp.pipeline.config.building import arguments_of, placed, targets_in
-from mocoexp.pipeline.config.rehearsal import rehearsed
-from mocoexp.pipeline.config.settings import Settings, enabled_stages, flatten
+from mocoexp.pipeline.config.building import arguments_of, locate, targets_in
+from mocoexp.pipeline.config.settings import Settings, flatten
 
 Name = Annotated[str, Field(pattern=r"^\w+$", description="a name")]
 Group = Mapping[str, Any]
@@ -68,10 +64,6 @@ def _timing(
     """The other keys are the reader's."""
 
 
-def _optimiser(lr: NonNegative, **_: Any) -> None:
-    """What can be said of torch's optimisers without importing them."""
-
-
 def _run(
     seed: Annotated[int, Range(0, 2**32 - 1)],
     effort: Positive,
@@ -95,7 +87,7 @@ def _run(
 
 
 def check_values(settings: Settings) -> None:
-    """Refuse what can be known to be wrong without importing torch."""
+    """Refuse a wrong value of a key that the pipeline itself reads. It needs no torch."""
     check_arguments(_run, _untargeted(settings), "")
     flat = flatten(settings)
     for key in REQUIRED.split():
@@ -104,79 +96,29 @@ def check_values(settings: Settings) -> None:
     for key, value in flat.items():
         if isinstance(value, float) and math.isnan(value):
             check_value(value, float, key)
-    dataset = {key: v for key, v in settings["dataset"].items() if key not in FOR_PREPARATION}
-    _check_against(dataset.get("_target_"), arguments_of(dataset), "dataset")
-    _check_against("mocoexp.prepare.preparation.prepare", settings["prepare"], "prepare")
-    _check_against("mocoexp.analysis.findings.check_settings", settings["analysis"], "analysis")
-    # Shared nodes come before the stages that refer to them, so a message names the key as typed.
-    for key, node in settings.items():
-        if key not in ("dataset", "stage", "callbacks"):
-            _rehearse(node, key)
+    names: Any = Literal[tuple(settings["method"]["stages"])]  # type: ignore[valid-type]
     for label, node in settings["callbacks"].items():
-        _rehearse(_without(node, "stages"), f"callbacks.{label}")
         if isinstance(node, dict):
-            names: Any = Literal[tuple(settings["method"]["stages"])]  # type: ignore[valid-type]
             check_value(node.get("stages"), list[names] | None, f"callbacks.{label}.stages")
-    rehearse_stages(settings)
 
 
-def rehearse_stages(settings: Settings) -> dict[str, Any]:
-    """Each enabled stage, as far as it can be made without imports."""
-    return {
-        name: _rehearse(_without(settings["stage"][name], "enabled", "callbacks"), f"stage.{name}")
-        for name in enabled_stages(settings)
-    }
+def check_groups(settings: Settings) -> None:
+    """Check the groups that no one builds before the data are read, and those that stages share.
 
+    The latter come before the stages' own checks, so that a message names the key as it was typed.
+    """
+    from mocoexp.analysis.findings import check_settings
+    from mocoexp.prepare.preparation import prepare
 
-def _check_against(target: Any, arguments: Mapping[str, Any], where: str) -> Any:
-    if (function := rehearsed(str(target))) is not None:
-        check_arguments(function, arguments, where)
-    elif str(target).startswith("torch.optim."):
-        check_arguments(_optimiser, arguments, where)
-    return function
-
-
-def _unknown(*_: Any, **__: Any) -> None:
-    """Stands for what cannot be made without imports."""
-    raise NameError
-
-
-def _rehearse(node: Any, where: str) -> Any:
-    """Check the arguments of each target in a node, and run the constructors that can be run."""
-    if isinstance(node, list):
-        return [_rehearse(item, f"{where}.{index}") for index, item in enumerate(node)]
-    if not isinstance(node, Mapping):
-        return node
-    if "_target_" not in node:
-        return {key: _rehearse(value, f"{where}.{key}") for key, value in node.items()}
-    target = _check_against(node["_target_"], arguments_of(node), where)
-    arguments = _rehearse(_without(arguments_of(node), "enabled"), where)
-    if node.get("_partial_"):
-        return partial(target or _unknown, **arguments)
-    if not all(_can_be_rehearsed(part) for _, part in targets_in(node, where)):
-        return _unknown
-    made = object.__new__(target)
-    try:
-        target.__init__(made, **arguments)  # type: ignore[misc]
-    except InputError as error:
-        raise placed(error, node, where) from None
-    except Exception:
-        pass  # It needs a library. What is made so far still tells its parent what kind it is.
-    return made
-
-
-def _can_be_rehearsed(node: Group) -> bool:
-    name = str(node["_target_"])
-    if node.get("_partial_"):
-        return name.startswith("torch.optim.") or rehearsed(name) is not None
-    return isinstance(rehearsed(name), type)
+    check_arguments(prepare, settings["prepare"], "prepare")
+    check_arguments(check_settings, settings["analysis"], "analysis")
+    for name in settings.keys() - {"dataset", "stage", "callbacks"}:
+        for key, node in targets_in(settings[name], name):
+            if str(node["_target_"]).startswith("mocoexp."):
+                check_arguments(locate(node, key), arguments_of(node), key)
 
 
 def _untargeted(node: Any) -> Any:
     if not isinstance(node, Mapping):
         return node
     return {key: _untargeted(value) for key, value in node.items() if key != "_target_"}
-
-
-def _without(node: Any, *keys: str) -> Any:
-    return {k: v for k, v in node.items() if k not in keys} if isinstance(node, dict) else node

@@ -35,6 +35,7 @@ from mocoexp.pipeline.config.settings import (
     deciding,
     flatten,
     identity,
+    map_text,
     with_absolute_paths,
 )
 
@@ -146,6 +147,13 @@ def as_hydra_config(config: DictConfig) -> Iterator[None]:
         yield
     finally:
         holder.cfg = before
+
+
+def as_config(settings: Settings) -> DictConfig:
+    """The inverse of `resolve`: a `${` that is left in resolved settings is plain text."""
+    return OmegaConf.create(
+        map_text(settings, lambda text: re.sub(r"(\\*)\$\{", r"\1\1\\${", text))
+    )
 
 
 def resolve(config: DictConfig) -> Settings:

@@ -29,11 +29,13 @@ def file_digest(path: Path) -> str:
 
 def content_digest(paths: Iterable[Path]) -> str:
     """A digest of files and of all files in folders, wherever they lie."""
-    digests = []
-    for path in paths:
-        files = sorted(path.rglob("*")) if path.is_dir() else [path]
-        digests += [file_digest(file) for file in files if file.is_file()]
-    return digest(digests)
+    return digest([file_digest(file) for file in files_in(paths)])
+
+
+def files_in(paths: Iterable[Path]) -> list[Path]:
+    """Those of the paths that are files, and all files in those that are folders."""
+    groups = (sorted(path.rglob("*")) if path.is_dir() else [path] for path in paths)
+    return [file for group in groups for file in group if file.is_file()]
 
 
 def _canonical(value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,15 @@ def flatten(tree: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
         else:
             flat[f"{prefix}{key}"] = value
     return flat
+
+
+def map_text(node: Any, change: Callable[[str], Any]) -> Any:
+    """A copy of nested settings, with each text among their values changed."""
+    if isinstance(node, dict):
+        return {key: map_text(value, change) for key, value in node.items()}
+    if isinstance(node, list):
+        return [map_text(item, change) for item in node]
+    return change(node) if isinstance(node, str) else node
 
 
 def identity(settings: Settings) -> Settings:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import json
+import sys
 import time
 from collections.abc import Callable
 from functools import cached_property
@@ -21,9 +22,10 @@ from mocoexp.data.scan import Scan, Truth
 from mocoexp.data.writers.hdf5 import create_hdf5
 from mocoexp.errors import InputError
 from mocoexp.pipeline.cache.code_digest import code_digest
-from mocoexp.pipeline.config.building import locate, modules_of
+from mocoexp.pipeline.cache.scan_digest import scan_digest
+from mocoexp.pipeline.config.building import locate
 from mocoexp.pipeline.config.checking import FOR_PREPARATION
-from mocoexp.pipeline.config.hashing import content_digest, digest, file_digest
+from mocoexp.pipeline.config.hashing import content_digest, digest, file_digest, files_in
 from mocoexp.pipeline.config.released import without_gained_defaults
 from mocoexp.pipeline.config.settings import Settings, named_files
 
@@ -45,21 +47,32 @@ class Dataset:
             if key != "_target_" and (key not in FOR_PREPARATION or key in taken)
         }
         self.timing = {key: node[key] for key in FOR_PREPARATION if key in node}
-        if self.target is read_scan:
+        if self.target is not read_scan:
             # The reader checks its own keys, with messages that know the formats.
-            self.files = source_files(**self.arguments)
-        else:
             check_arguments(self.target, self.arguments, "dataset")
-            self.files = list(named_files(node).values())
+        self.files = self._find_files()
+        # Any other function may read what no key names, so it is known by the scan that it gives.
+        self._is_described = self.target.__module__.startswith("mocoexp.data.")
+        self._scan: Scan | None = None
         # Where the files lie does not matter; what they hold does.
         named = {*named_files(node), "path" if self.files else ""}
         self._placeless = {k: v for k, v in without_gained_defaults(node).items() if k not in named}
 
     @cached_property
     def input_hash(self) -> str:
-        """Of the files' bytes; for a simulation, of its settings."""
-        source = {key: value for key, value in self._placeless.items() if key != "holdout"}
-        return content_digest(self.files) if self.files else digest(source)
+        """Of the files' bytes; of a simulation's settings; or of the scan of a user's function."""
+        if self._is_described:
+            self._stamps = _stamps_of(self.files)
+            return self._described_hash()
+        self._scan = self.open()
+        return scan_digest(self._scan)
+
+    def matches(self, recorded: str | None) -> bool:
+        """Whether this is the input of a run that recorded this hash, or none."""
+        if recorded is None or recorded == self.input_hash:
+            return True
+        # Up to version 0.2.0, a user's function too was known by its keys and their files.
+        return not self._is_described and recorded == self._described_hash()
 
     @property
     def data_key(self) -> str:
@@ -68,10 +81,14 @@ class Dataset:
         return digest(self.input_hash, self._placeless, holdout_seed)
 
     def open(self) -> Scan:
-        scan = self.target(**self.arguments)
+        scan = self._scan or self.target(**self.arguments)
         if not isinstance(scan, Scan):
             raise InputError(f"dataset._target_ must give a mocoexp.Scan, not {type(scan)}.")
         return scan
+
+    def release(self) -> None:
+        """Free the memory of a scan that was read for its hash, once it has been prepared."""
+        self._scan = None
 
     def as_source(self) -> Source:
         """The scan, to compare with those that a network trains on."""
@@ -86,15 +103,27 @@ class Dataset:
         """The cache key of what `prepare_into` writes."""
         from mocoexp.prepare.preparation import prepare
 
-        code = code_digest([prepare.__module__, *modules_of(self.settings["dataset"])])
+        code = code_digest([prepare.__module__])
         own = file_digest(Path(__file__))
         return digest(self.data_key, self.settings["prepare"], self.settings["seed"], code, own)
 
     def prepare_into(self, folder: Path) -> float:
         """Write `acquisition/` and perhaps `truth.h5`. Returns the seconds that preparing took."""
+        expected = self.input_hash
+        scan = None
+        try:
+            return self._prepare(scan := self.open(), folder)
+        finally:
+            # Also after an error, which half-written data would explain.
+            if not isinstance(sys.exception(), KeyboardInterrupt) and self._changed(expected, scan):
+                raise InputError(
+                    "The input changed while it was being read, so nothing of it is kept. "
+                    "Give the command again once it has been written in full."
+                )
+
+    def _prepare(self, scan: Scan, folder: Path) -> float:
         from mocoexp.prepare.preparation import prepare
 
-        scan = self.open()
         if scan.truth is not None:
             _write_truth(folder / "truth.h5", scan.truth)
         start = time.perf_counter()
@@ -108,6 +137,30 @@ class Dataset:
                 **self.settings["prepare"],
             )
         return time.perf_counter() - start
+
+    def _find_files(self) -> list[Path]:
+        if self.target is read_scan:
+            return source_files(**self.arguments)
+        return list(named_files(self.settings["dataset"]).values())
+
+    def _described_hash(self) -> str:
+        source = {key: value for key, value in self._placeless.items() if key != "holdout"}
+        return content_digest(self.files) if self.files else digest(source)
+
+    def _changed(self, expected: str, scan: Scan | None) -> bool:
+        try:
+            if not self._is_described:
+                return scan is not None and scan_digest(scan) != expected
+            # The stamps show a file that was changed and put back; the bytes, one whose stamp lags.
+            is_untouched = _stamps_of(self._find_files()) == self._stamps
+            return not is_untouched or self._described_hash() != expected
+        except (OSError, InputError):
+            return True
+
+
+def _stamps_of(paths: list[Path]) -> list[tuple[Path, int, int]]:
+    found = [(file, file.stat()) for file in files_in(paths)]
+    return [(file, status.st_size, status.st_mtime_ns) for file, status in found]
 
 
 def read_truth(folder: Path) -> Truth | None:

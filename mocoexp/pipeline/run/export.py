@@ -13,7 +13,7 @@ import numpy as np
 
 from mocoexp.errors import InputError
 from mocoexp.models.drawn_frames import DrawnFrames
-from mocoexp.pipeline.run.process.heap import memory_reused
+from mocoexp.pipeline.run.process.tuning import memory_reused
 
 if TYPE_CHECKING:
     from mocoexp.models.result import Result

@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,8 @@ from mocoexp.models.storage import Storable, read_model, write_model
 from mocoexp.pipeline.config.steps import PlannedStage
 from mocoexp.pipeline.parallel.processes import Processes
 from mocoexp.pipeline.run.checkpoints import AtomicCheckpoints, TimedCheckpoint, is_sound
-from mocoexp.pipeline.run.process.heap import memory_reused
+from mocoexp.pipeline.run.process.tuning import memory_reused
+from mocoexp.pipeline.run.round_trip import check_round_trip
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.stages.base import Stage
 from mocoexp.tracking.journal import Journal
@@ -77,8 +79,16 @@ def fit(
         request.checkpoint.unlink()
     processes.send(request)
     stage = _attach(request, data)
+    request.step.check_files()
     recorder = Recorder(name, journal, request.monitor["snapshot_s"])
     checkpoints = _train(stage, request, processes, [recorder, Progress(name, forecast)])
+    if request.step.lists:
+        # Training reads its scans as it goes, so its checkpoint may be spoilt too.
+        try:
+            request.step.check_files()
+        except InputError:
+            request.checkpoint.unlink(missing_ok=True)
+            raise
     _write_outputs(stage, request.step, folder)
     seconds = checkpoints.earlier_s + time.perf_counter() - start
     recorder.close(stage, folder)
@@ -163,6 +173,8 @@ def _write_outputs(stage: Stage, step: PlannedStage, folder: Path) -> None:
                     "Lower the stage's step or learning rate."
                 )
             write_model(file.create_group(name), model)
+    for name in step.gives:
+        check_round_trip(outputs[name], partial(read_output, folder, name), type(stage))
     (folder / WARNINGS).write_text(json.dumps(stage.warnings()))
     for name, content in stage.files().items():
         (folder / FILES).mkdir(exist_ok=True)

@@ -10,7 +10,8 @@ import os
 import platform
 import secrets
 import shutil
-from collections.abc import Iterator, Sequence
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -25,6 +26,8 @@ from mocoexp.data.atomic import atomic_path
 from mocoexp.errors import InputError
 from mocoexp.pipeline.cache.code_digest import library_versions
 from mocoexp.pipeline.config.composing import resolve
+from mocoexp.pipeline.config.hashing import file_digest
+from mocoexp.pipeline.config.hydra_internals import get_omega_conf_dumper, get_yaml_loader
 from mocoexp.pipeline.config.released import CONFIG_VERSION, continued, upgraded
 from mocoexp.pipeline.config.settings import Settings, differing
 
@@ -80,9 +83,15 @@ class RunFolder:
             lock.release()
 
     def admit(
-        self, settings: Settings, overrides: Sequence[str], input_hash: str | None = None
+        self,
+        settings: Settings,
+        overrides: Sequence[str],
+        is_input: Callable[[str | None], bool] | None = None,
     ) -> RunFolder:
-        """Raise unless the folder is new, or holds this run, or holds nothing worth keeping."""
+        """Raise unless the folder is new, or holds this run, or holds nothing worth keeping.
+
+        is_input: whether a recorded `input_hash` is that of today's input.
+        """
         self.record = read_record(self.path) if self.path.is_dir() else {}
         self.settings, self.is_released = settings, False
         if not self.record:
@@ -107,14 +116,39 @@ class RunFolder:
             lines += [f"and {len(keys) - 4} more"] * (len(keys) > 4)
             listed = "".join(f"\n  {line}" for line in lines)
             raise InputError(f"{self.path} holds a run with a different config:{listed}\n{CURE}")
-        if input_hash and self.record.get("input_hash") not in (None, input_hash):
+        if is_input and not is_input(self.record.get("input_hash")):
             raise InputError(f"The input has changed since the run in {self.path}. {CURE}")
         return self
 
     def is_finished(self, keys: dict[str, str]) -> bool:
         """Whether the folder holds the whole result of the steps with these keys."""
-        whole = all((self.path / name).is_file() for name in ("result.h5", "metrics.json"))
-        return whole and self.record.get("status") == "finished" and self.record["keys"] == keys
+        if self.record.get("status") != "finished" or self.record["keys"] != keys:
+            return False
+        if damaged := self.damaged_result():
+            log.warning("%s is damaged or missing, so it is made again.", damaged)
+            with suppress(FileNotFoundError):
+                damaged.replace(damaged.with_suffix(".damaged"))
+        return not damaged
+
+    def has_changed(self, name: str) -> bool:
+        """Whether a file is not what the run left. Older versions recorded no digests."""
+        path, recorded = self.path / name, self.record.get("digests", {}).get(name)
+        return not path.is_file() or (recorded is not None and recorded != file_digest(path))
+
+    def damaged_result(self) -> Path | None:
+        path = self.path / "result.h5"
+        return path if self.has_changed(path.name) or not _opens(path) else None
+
+    def damaged_scores(self) -> Path | None:
+        """A file that scoring the result again would mend."""
+        others = [self.path / name for name in ("analysis.h5", "heldout.npz")]
+        paths = [self.path / "metrics.json", *filter(Path.exists, others)]
+        return next((path for path in paths if not _opens(path)), None)
+
+    def read_metrics(self) -> dict[str, float]:
+        """The content of metrics.json; empty if that is damaged."""
+        path = self.path / "metrics.json"
+        return json.loads(path.read_bytes()) if _opens(path) else {}
 
     def begin(self, settings: Settings, overrides: Sequence[str], **facts: Any) -> None:
         """Record a new attempt. The tracker's run goes on only if the same steps are resumed."""
@@ -141,7 +175,16 @@ class RunFolder:
         self.write_settings(settings)
 
     def write_settings(self, settings: Settings) -> None:
-        self.write_text("config.yaml", OmegaConf.to_yaml(settings))
+        # As OmegaConf would write it, but a `${` in resolved settings is plain text.
+        text = yaml.dump(
+            settings, Dumper=get_omega_conf_dumper(), allow_unicode=True, sort_keys=False
+        )
+        self.write_text("config.yaml", text)
+
+    def finish(self, **facts: Any) -> None:
+        """Record the run as finished, with the digests of the files that never change after."""
+        digests = {name: file_digest(self.path / name) for name in ("result.h5", "config.yaml")}
+        self.update(status="finished", digests=digests | self.record.get("digests", {}), **facts)
 
     def update(self, **facts: Any) -> None:
         self.record |= facts
@@ -167,6 +210,19 @@ class RunFolder:
         return has_fitted or not self.record.get("bad_input")
 
 
+def _opens(path: Path) -> bool:
+    """Whether a file of a run is there, and has not lost its end."""
+    import h5py
+
+    try:
+        if path.suffix == ".json":
+            return isinstance(json.loads(path.read_bytes()), dict)
+        with h5py.File(path, "r") if path.suffix == ".h5" else zipfile.ZipFile(path):
+            return True
+    except (OSError, ValueError, zipfile.BadZipFile):
+        return False
+
+
 def unfinished_twin(path: Path, config: DictConfig, overrides: Sequence[str]) -> Path | None:
     """Where version 0.1.0 left the same command unfinished, under the digest of its own config."""
     if path.exists() or "${settings_digest:}" not in str(OmegaConf.to_container(config.hydra.run)):
@@ -185,8 +241,7 @@ def unfinished_twin(path: Path, config: DictConfig, overrides: Sequence[str]) ->
 def versions() -> dict[str, str]:
     """Of the software that a result depends on."""
     own = {"mocoexp": mocoexp.__version__, "python": platform.python_version()}
-    others = {name: importlib.metadata.version(name) for name in ("hydra-core", "h5py")}
-    return own | library_versions() | others
+    return own | library_versions() | {"hydra-core": importlib.metadata.version("hydra-core")}
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -207,7 +262,7 @@ def read_record(folder: Path) -> dict[str, Any]:
 def read_settings(folder: Path) -> Settings:
     """The resolved config that a run recorded, in the form that today's code takes."""
     try:
-        settings = OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"))
+        settings = yaml.load((folder / "config.yaml").read_bytes(), get_yaml_loader())
     except (OSError, ValueError, yaml.YAMLError):
         settings = None
     if not isinstance(settings, dict) or "method" not in settings:

@@ -8,12 +8,14 @@ import sys
 
 from mocoexp.errors import DivergedError, InputError
 from mocoexp.pipeline.parallel.spawning import exit_with
+from mocoexp.pipeline.run.process.tuning import own_process
 
 
 def main() -> None:
     # Ctrl-C reaches the whole process group, and the leader answers for all.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     exit_with(os.getppid())
+    own_process()
 
     from torch.distributed import TCPStore
 

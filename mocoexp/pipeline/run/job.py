@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import importlib.metadata
-import json
 import logging
 import shutil
 from collections.abc import Callable, Sequence
@@ -32,8 +30,8 @@ from mocoexp.pipeline.run.fitting import (
 from mocoexp.pipeline.run.folder import RunFolder
 from mocoexp.pipeline.run.plan import keys_of, plan_steps
 from mocoexp.pipeline.run.process.failures import BAD_INPUT, LOST_PROCESS, describe
-from mocoexp.pipeline.run.process.heap import memory_reused
 from mocoexp.pipeline.run.process.logs import log_to_file
+from mocoexp.pipeline.run.process.tuning import memory_reused
 from mocoexp.pipeline.run.process.usage import Usage
 from mocoexp.pipeline.run.review import gather_warnings
 from mocoexp.pipeline.run.scoring import score
@@ -80,7 +78,7 @@ class Job:
                 follow(self.processes)
                 return {}
             with self.folder.locked():
-                self.folder.admit(self.settings, self.overrides, self.dataset.input_hash)
+                self.folder.admit(self.settings, self.overrides, self.dataset.matches)
                 with log_to_file(self.folder.path / "run.log"), closing(self.drawn):
                     return self._lead()
 
@@ -95,6 +93,9 @@ class Job:
             formats += [name for name, file in FORMATS.items() if (path / file).exists()]
         elif folder.record.get("scoring", self.scoring) != self.scoring:
             log.info("The run in %s is already finished, and is scored by the present code", path)
+            metrics = self._tracked(self._score_again)
+        elif damaged := folder.damaged_scores():
+            log.warning("%s is damaged or missing, so the result is scored again.", damaged)
             metrics = self._tracked(self._score_again)
         else:
             log.info("The run in %s is already finished, and is reused", path)
@@ -124,7 +125,7 @@ class Job:
         """A digest of the code and files that turn a result into its metrics and warnings."""
         code = code_digest([score.__module__, gather_warnings.__module__])
         files = content_digest(named_files(self.settings["analysis"]).values())
-        return digest(code, files, importlib.metadata.version("scikit-image"))
+        return digest(code, files)
 
     def _begin(self) -> None:
         folder, record = self.folder, self.folder.record
@@ -168,11 +169,11 @@ class Job:
             journal.replay()
             if (path / "analysis.h5").exists():
                 journal.add_findings(Findings.open(path / "analysis.h5"))
-        return json.loads((path / "metrics.json").read_text())
+        return self.folder.read_metrics()
 
     def _score_again(self, journal: Journal) -> dict[str, float]:
         """No stage is fitted again, even if the cache has lost it."""
-        earlier = json.loads((self.folder.path / "metrics.json").read_text())
+        earlier = self.folder.read_metrics()
         if not (self.folder.checkpoints / WARNINGS).exists():
             self.folder.write_json(f"checkpoints/{WARNINGS}", self.folder.record["warnings"])
         with self.work.cache_in_use():
@@ -235,7 +236,7 @@ class Job:
         journal.add_findings(findings)
         warnings = gather_warnings(result, data, folder.checkpoints, metrics)
         folder.write_json("metrics.json", metrics := metrics | costs())
-        folder.update(status="finished", warnings=warnings, scoring=self.scoring)
+        folder.finish(warnings=warnings, scoring=self.scoring)
         return metrics
 
     def _check_data(self, data: Acquisition) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import tempfile
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -19,7 +18,7 @@ from mocoexp.errors import InputError
 from mocoexp.models.result import Result
 from mocoexp.pipeline.cache.store import Cache
 from mocoexp.pipeline.config.building import build
-from mocoexp.pipeline.config.composing import parse, plain_errors, resolve
+from mocoexp.pipeline.config.composing import as_config, parse, plain_errors, resolve
 from mocoexp.pipeline.config.settings import Settings, flatten
 from mocoexp.pipeline.run.dataset import Dataset, read_truth
 from mocoexp.pipeline.run.folder import RunFolder, read_record, read_settings
@@ -54,7 +53,9 @@ def measure(path: Path, overrides: Sequence[str], track: bool = False) -> Findin
                 f"{folder.record.get('method')} has no fields to follow tissue by. Use a method "
                 "that has, such as moco_joint."
             )
-        earlier = json.loads((folder.path / "metrics.json").read_text())
+        if damaged := folder.damaged_result() or folder.damaged_scores():
+            raise InputError(f"{damaged} is damaged. The command that made the run mends it.")
+        earlier = folder.read_metrics()
         if is_further:
             findings = _measure_further(folder.path, result, keys)
             metrics = findings.metrics
@@ -76,7 +77,7 @@ def _with_overrides(
     """The settings, and the keys of `analysis` that were given, each with the names under it."""
     settings = read_settings(folder.path)
     settings["analysis"] = folder.record.get("measured", settings["analysis"])
-    config = OmegaConf.create(settings)
+    config = as_config(settings)
     asked: dict[str, Any] = {}
     for item in parse(overrides):
         key = item.key_or_group
@@ -114,7 +115,7 @@ def _measure_again(
     folder: RunFolder, result: Result, settings: Settings
 ) -> tuple[dict[str, float], Findings]:
     dataset = Dataset(settings)
-    if folder.record.get("input_hash") not in (None, dataset.input_hash):
+    if not dataset.matches(folder.record.get("input_hash")):
         raise InputError(
             "The input is not what the run read: its hash differs. Give the original with "
             "dataset.path=."

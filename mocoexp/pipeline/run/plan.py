@@ -13,6 +13,7 @@ from mocoexp.constraints import check_arguments
 from mocoexp.errors import InputError
 from mocoexp.pipeline.cache.code_digest import code_digest
 from mocoexp.pipeline.config.building import build, modules_of, targets_in
+from mocoexp.pipeline.config.checking import check_groups
 from mocoexp.pipeline.config.hashing import content_digest, digest, file_digest
 from mocoexp.pipeline.config.settings import Settings, enabled_stages, identity, named_files
 from mocoexp.pipeline.config.steps import PlannedStage
@@ -30,6 +31,7 @@ USUAL_STATES = 6
 
 def plan_steps(settings: Settings) -> list[PlannedStage]:
     """The enabled stages. Each is constructed once, so that wrong values show at once."""
+    check_groups(settings)
     options = _trainer_options(settings)
     names = enabled_stages(settings)
     steps: list[PlannedStage] = []
@@ -50,9 +52,10 @@ def plan_steps(settings: Settings) -> list[PlannedStage]:
         parts = {"stage": node, "callbacks": list(callbacks.values())}
         lists = getattr(stage, "scans", None) if node.get("weights") is None else None
         lists = lists if hasattr(lists, "refuse_leaks") else None
-        files = dict.fromkeys([*named_files(node).values(), *(lists.files if lists else [])])
+        paths = dict.fromkeys([*named_files(node).values(), *(lists.files if lists else [])])
+        files = {path: content_digest([path]) for path in paths}
         code = code_digest(modules_of(parts)), file_digest(FITTING)
-        recipe = digest(parts, content_digest(files), options, settings["seed"], code)
+        recipe = digest(parts, list(files.values()), options, settings["seed"], code)
         sources = {model: givers[model] for model in (*stage.needs, *stage.uses) if model in givers}
         step = PlannedStage(
             name,
@@ -64,6 +67,7 @@ def plan_steps(settings: Settings) -> list[PlannedStage]:
             recipe,
             stage.reads_scan,
             lists,
+            files,
         )
         _check_callbacks(step, settings)
         _check_optimisers(node, f"stage.{name}")

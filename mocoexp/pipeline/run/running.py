@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import gc
 import os
 import shlex
-from collections.abc import Iterator, Sequence
-from contextlib import chdir, closing, contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import chdir, closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -23,12 +22,13 @@ from mocoexp.pipeline.config.composing import (
     resolve,
     typed_overrides,
 )
+from mocoexp.pipeline.config.effect import Effects
 from mocoexp.pipeline.config.hydra_internals import Callbacks, error_of
-from mocoexp.pipeline.config.idle_keys import UsedKeys
 from mocoexp.pipeline.config.settings import Settings
 from mocoexp.pipeline.run.folder import RunFolder, unfinished_twin
 from mocoexp.pipeline.run.halves import half_runs
 from mocoexp.pipeline.run.process.logs import log_as_hydra_says, log_to_console
+from mocoexp.pipeline.run.process.tuning import collector_paused
 from mocoexp.pipeline.run.process.usage import Usage
 
 if TYPE_CHECKING:
@@ -81,7 +81,8 @@ def run_config(
             settings = resolve(config)
         check_values(settings)
         if not RunFolder(path).admit(settings, overrides).is_released:
-            UsedKeys(config, settings).refuse_idle(overrides)
+            with collector_paused(), env_override(config.hydra.job.env_set):
+                Effects(config, settings).refuse_idle(overrides)
 
     def task(job_config: DictConfig) -> dict[str, float]:
         # With hydra.job.chdir, paths still count from where the command was typed.
@@ -128,12 +129,12 @@ def run_settings(
         from mocoexp.pipeline.run.export import check_formats
 
         check_formats(settings["export"])
-        with _collector_paused():
+        with collector_paused():
             dataset = Dataset(settings)
             from mocoexp.pipeline.run.job import Job
 
         job = Job(settings, dataset, run_folder, usage, overrides, sweep)
-        if input_hash not in (None, dataset.input_hash):
+        if not dataset.matches(input_hash):
             raise InputError(
                 "The input is not what the earlier run read: its hash differs. "
                 "Give the original with dataset.path=, or start a new run."
@@ -141,15 +142,3 @@ def run_settings(
         for half, half_folder in half_runs(settings, run_folder.path):
             run_settings(half, half_folder)
         return job.run()
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Importing torch and Lightning makes no garbage, and looking for some takes a second."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()

@@ -57,7 +57,9 @@ class Work:
         self.own_cache = Cache(folder.checkpoints / "steps")
 
     def prepared(self) -> Acquisition:
-        return Acquisition.open(self._obtain("prepare", self._prepare).folder / "acquisition")
+        entry = self._obtain("prepare", self._prepare)
+        self.dataset.release()
+        return Acquisition.open(entry.folder / "acquisition")
 
     def fit_stages(self, data: Acquisition, journal: Journal) -> None:
         def announce(seconds: float) -> None:

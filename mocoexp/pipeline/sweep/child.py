@@ -12,7 +12,7 @@ from typing import Any
 
 from mocoexp.pipeline.config.composing import Composer
 from mocoexp.pipeline.parallel.spawning import exit_with
-from mocoexp.pipeline.run.process.exiting import hasten_exit
+from mocoexp.pipeline.run.process.tuning import own_process
 from mocoexp.pipeline.sweep.isolation import attempt
 
 
@@ -22,7 +22,7 @@ def main() -> None:
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
     signal.signal(signal.SIGINT, _interrupt_once)
-    hasten_exit()
+    own_process()
     Composer()  # A job's Hydra config needs the resolvers that this registers.
     for pid in {int(sys.argv[1]), os.getppid()}:
         exit_with(pid)

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import copy
+import itertools
+import logging
+import math
 import re
 from collections.abc import Sequence
 
+from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf
 
 from mocoexp.errors import InputError
@@ -17,10 +21,13 @@ from mocoexp.pipeline.config.composing import (
     plain_errors,
     resolve,
 )
+from mocoexp.pipeline.config.effect import Effects
 from mocoexp.pipeline.config.hydra_internals import BasicSweeper
-from mocoexp.pipeline.config.idle_keys import UsedKeys
 
+MAX_JOBS = 10_000
 _BEFORE_AN_OVERRIDE = re.compile(r"\s+(?=[+~]*[\w./@]+=)")
+
+log = logging.getLogger(__name__)
 
 
 def expand(
@@ -29,7 +36,7 @@ def expand(
     composer: Composer | None = None,
 ) -> list[list[str]]:
     """The grid of `overrides`, once for each listed combination, whose own values win."""
-    jobs = []
+    jobs: list[list[str]] = []
     for entry in listed or [[]]:
         own = _BEFORE_AN_OVERRIDE.split(entry.strip()) if isinstance(entry, str) else entry
         if not isinstance(own, list) or not all(isinstance(item, str) for item in own):
@@ -40,6 +47,8 @@ def expand(
         parsed = parse([*overrides, *filter(None, own)], composer.loader if composer else None)
         if ranges := [item.input_line for item in parsed if item.is_interval_sweep()]:
             raise InputError(f"{ranges[0]} is no list of values. Add search=optuna to search it.")
+        last = {item.get_key_element(): item for item in parsed}
+        check_size(len(jobs) + math.prod(map(n_values, last.values())))
         with plain_errors():
             grid = BasicSweeper.split_arguments(parsed, None)[0]
             if not grid:
@@ -47,6 +56,28 @@ def expand(
                 raise InputError(f"{next(empty).input_line} gives no values to sweep over.")
         jobs += grid
     return jobs
+
+
+def n_values(override: Override) -> int:
+    """How many values an override lists. Nothing may list them before this has passed."""
+    if not override.is_discrete_sweep():
+        return 1
+    with plain_errors():
+        count = sum(1 for _ in itertools.islice(override.sweep_iterator(), MAX_JOBS + 1))
+    if count > MAX_JOBS:
+        raise InputError(
+            f"{override.input_line} gives more than {MAX_JOBS:,} values, the limit of a sweep. "
+            "Give fewer, or an interval(...) with search=optuna."
+        )
+    return count
+
+
+def check_size(n_jobs: int) -> None:
+    if n_jobs > MAX_JOBS:
+        raise InputError(
+            f"This sweep has {n_jobs:,} jobs or more, and the limit is {MAX_JOBS:,}. Give fewer "
+            "values, use search=optuna, or give it in parts with the same hydra.sweep.dir."
+        )
 
 
 class KeyFilter:
@@ -63,6 +94,8 @@ class KeyFilter:
 
     def apply(self, jobs: Sequence[Sequence[str]]) -> list[list[str]]:
         """The jobs without such keys; those that thereby became equal are one."""
+        if len(jobs) > 100:
+            log.info("Checking the keys of %d jobs", len(jobs))
         kept = [self.known(job) for job in jobs]
         used = {_key(line) for job in kept for line in job}
         for job in jobs:
@@ -89,11 +122,12 @@ class KeyFilter:
             check_values(settings)
         except InputError:
             return job  # The job meets the same error, and the others go on.
-        used = UsedKeys(config, settings)
-        idle = used.idle(job)
+        with plain_errors(), as_hydra_config(config):
+            effects = Effects(config, settings)
+            idle = effects.idle(job)
+            if not idle:
+                effects.refuse_idle([])
         self._refusals |= {_key(line): refusal for line, refusal in idle.items()}
-        if not idle:
-            used.refuse_idle([])
         return [line for line in job if line not in idle]
 
 

@@ -18,10 +18,9 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.utils import configure_log
-from omegaconf import OmegaConf
 
 from mocoexp.errors import InputError
-from mocoexp.pipeline.config.composing import as_hydra_config
+from mocoexp.pipeline.config.composing import as_config, as_hydra_config
 from mocoexp.pipeline.config.released import CONFIG_VERSION
 from mocoexp.pipeline.config.settings import Settings
 from mocoexp.pipeline.parallel.spawning import start_module
@@ -113,7 +112,8 @@ def attempt(request: Request) -> Outcome:
     """Run a job in this process, and turn any error into its outcome."""
     log_to_console(request.prefix)
     try:
-        config = OmegaConf.create({**request.settings, "hydra": request.hydra})
+        config = as_config(request.settings)
+        config.hydra = request.hydra
         hydra = config.hydra
         with chdir(request.cwd), as_hydra_config(config), log_as_hydra_says(hydra):
             configure_log(hydra.job_logging, hydra.verbose)

@@ -83,6 +83,15 @@ def test_a_strangers_result_imports_only_what_is_installed(run_own, project, tmp
     assert "tabnanny" not in sys.modules
 
 
+def test_a_model_that_its_file_would_change_ends_the_run(run_own, monkeypatch, tmp_path):
+    import toy_models
+
+    monkeypatch.setattr(toy_models, "Dimmed", lambda image, gain: toy_models.Speckled(image))
+    with pytest.raises(mocoexp.InputError, match=r"Speckled\.speckle came back"):
+        run_own()
+    assert not list(tmp_path.glob("cache/image-*"))
+
+
 def test_a_class_cannot_take_the_kind_of_one_of_ours():
     with pytest.raises(mocoexp.InputError, match="is taken"):
         type("Mine", (mocoexp.Movie,), {"__module__": "mine"}, kind="movie")

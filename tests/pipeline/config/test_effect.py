@@ -1,10 +1,11 @@
 import pytest
+from omegaconf import OmegaConf
 
 from mocoexp.errors import InputError
 from mocoexp.pipeline.config.composing import Composer, resolve
-from mocoexp.pipeline.config.idle_keys import UsedKeys
-from mocoexp.pipeline.config.rehearsal import rehearsed
+from mocoexp.pipeline.config.effect import Effects
 from mocoexp.pipeline.sweep.combinations import KeyFilter, expand
+from mocoexp.stages.states import StatesStage
 
 IDLE = {
     "+regulariser.imgae.weight=1": "Did you mean regulariser.image.weight?",
@@ -18,7 +19,7 @@ IDLE = {
 }
 USED = [
     "method=xd_grasp regulariser/temporal=differences regulariser.image.weight=1",
-    "method=moco_joint method.rigid=false stage.forward_fields.enabled=false",
+    "method=moco_mslr stage.template.enabled=false stage.images.epochs=2",
     "method=mbdl_spatial training=phantoms network.width=4 training.phantom.coils=2",
     "experiment=mbdl_still network.width=4",
     "method=gridding +tag=a hydra.run.dir=outputs/${tag} seed=1",
@@ -27,7 +28,10 @@ USED = [
 
 
 def check(line, config_dir=None):
-    UsedKeys(Composer(config_dir).compose(line.split())).refuse_idle(line.split())
+    config = Composer(config_dir).compose(line.split())
+    before = OmegaConf.to_container(config)
+    Effects(config, resolve(config)).refuse_idle(line.split())
+    assert OmegaConf.to_container(config) == before
 
 
 @pytest.mark.parametrize("line", IDLE)
@@ -39,10 +43,7 @@ def test_a_key_that_changes_nothing_is_refused(line):
 
 @pytest.mark.parametrize("line", USED)
 def test_a_key_that_something_refers_to_is_taken(line):
-    config = Composer().compose(line.split())
-    used = UsedKeys(config, resolve(config))
-    assert used.idle(line.split()) == {}
-    used.refuse_idle([])
+    check(line)
 
 
 @pytest.mark.parametrize(
@@ -56,9 +57,8 @@ def test_a_misspelt_name_in_a_users_file_is_refused(slip, tmp_path):
 
 
 def test_a_key_that_a_stage_says_it_ignores_is_refused_also_through_an_alias(monkeypatch):
-    stage = rehearsed("mocoexp.stages.states.StatesStage")
     ignored = {"regulariser.levels": "it is moot"}
-    monkeypatch.setattr(stage, "ignored_keys", lambda *_: ignored, raising=False)
+    monkeypatch.setattr(StatesStage, "ignored_keys", lambda *_: ignored)
     check("method=l1_wavelet regulariser.image.weight=1")
     with pytest.raises(InputError, match="levels would change nothing: it is moot"):
         check("method=l1_wavelet regulariser.image.levels=2")
