@@ -22,6 +22,7 @@ from mocoexp.models.result import Result
 from mocoexp.pipeline.config.composing import Composer
 from mocoexp.pipeline.run.running import asks_for_sweep, run_config
 from mocoexp.pipeline.sweep.isolation import Outcome, Request, attempt
+from mocoexp.pipeline.sweep.running import run_sweep
 from mocoexp.pipeline.sweep.sweeps import Sweep
 
 Folder = str | os.PathLike[str] | None
@@ -105,7 +106,7 @@ def sweep(
         place = f"hydra.sweep.dir={typed('folder', call.folder)}"
         lines = [*call.overrides(kspace, trajectory, keys), place]
         jobs = Sweep(Composer(config_dir), lines, run_job)
-        jobs.run()
+        run_sweep(jobs)
         results, failures = [], []
         for number, (job, outcome) in jobs.outcomes.items():
             if outcome.failure:

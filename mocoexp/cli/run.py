@@ -45,6 +45,7 @@ def main(arguments: list[str]) -> None:
             run_config(composer, config)
             return
 
+    from mocoexp.pipeline.sweep.running import run_sweep
     from mocoexp.pipeline.sweep.sweeps import Sweep
 
     sweep = Sweep(composer, overrides)
@@ -52,7 +53,7 @@ def main(arguments: list[str]) -> None:
         raise InputError(
             f"{swept[0]} gives several values. Add -m to sweep over them, or write a list as [a,b]."
         )
-    if status := sweep.run():
+    if status := run_sweep(sweep):
         sys.exit(status)
 
 

@@ -10,7 +10,6 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 from hydra.core.override_parser.types import IntervalSweep, Override
 from omegaconf import DictConfig, OmegaConf
@@ -18,11 +17,9 @@ from omegaconf import DictConfig, OmegaConf
 from mocoexp.constraints import Count, Index, checked
 from mocoexp.errors import InputError
 from mocoexp.pipeline.config.composing import parse
-from mocoexp.pipeline.sweep.combinations import expand
+from mocoexp.pipeline.sweep.combinations import check_size, expand, n_values
 from mocoexp.pipeline.sweep.ranges_file import write_ranges
-
-if TYPE_CHECKING:
-    from mocoexp.pipeline.sweep.sweeps import Sweep
+from mocoexp.pipeline.sweep.sweeps import Sweep
 
 SPARE_THE_TEST_HALF = "callbacks.early_stopping.readouts=validation"
 # Draws for each trial, as those that repeat an earlier one are passed over.
@@ -71,6 +68,7 @@ def _jobs(
             config.dataset._target_.endswith(".make_phantom") and "dataset.seed" not in given
         )
         scans = [[f"dataset.seed={body}"] for body in bodies if has_bodies] or [[]]
+        check_size(sum(map(len, columns)) + len(scans) * (n_trials if space else 1))
         trials = trials_of(space, n_trials)
         columns += [[[*start, *scan, *trial] for trial in trials] for scan in scans]
     try:
@@ -93,7 +91,7 @@ def _space_of(
     space = parse(ranges[method])
     for item in space:
         key, values = item.key_or_group, item.value()
-        if not item.is_sweep_override():
+        if not item.is_sweep_override() or not n_values(item):
             raise InputError(f"{where} holds {item.input_line}, which is one value and no range.")
         if key in given:
             raise InputError(f"{given[key]} sets a key that is tuned. Change {where} instead.")

@@ -6,7 +6,7 @@ Hydra's own Optuna plugin is not used, because it pins a release of Optuna that 
 from __future__ import annotations
 
 import logging
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import optuna
 from hydra.core.override_parser.types import IntervalSweep, Override, RangeSweep
@@ -27,10 +27,8 @@ from mocoexp.pipeline.config.building import build
 from mocoexp.pipeline.config.composing import parse
 from mocoexp.pipeline.config.settings import deciding
 from mocoexp.pipeline.run.process.failures import BAD_INPUT
-from mocoexp.pipeline.sweep.combinations import expand
-
-if TYPE_CHECKING:
-    from mocoexp.pipeline.sweep.sweeps import Sweep
+from mocoexp.pipeline.sweep.combinations import expand, n_values
+from mocoexp.pipeline.sweep.sweeps import Sweep
 
 STUDY_FILE = "optuna.log"
 
@@ -150,7 +148,9 @@ def _distribution(override: Override) -> BaseDistribution:
                 return IntDistribution(values.start, values.end, log=is_log)
             return FloatDistribution(values.start, values.end, log=is_log)
         if isinstance(values, RangeSweep) and isinstance(steps := values.range(), range):
-            return IntDistribution(min(steps), max(steps), step=abs(steps.step))
+            ends = [*steps[:1], *steps[-1:]]
+            return IntDistribution(min(ends), max(ends), step=abs(steps.step))
+        n_values(override)
         return CategoricalDistribution(list(override.sweep_string_iterator()))
     except ValueError as error:
         raise InputError(f"Cannot search {override.input_line}: {error}") from None

@@ -5,22 +5,17 @@ from __future__ import annotations
 import json
 import logging
 import os
-import subprocess
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, chdir, contextmanager, suppress
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from shutil import which
 from typing import Any
 
 import filelock
-import psutil
-from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn
 from hydra.types import HydraContext, RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 
 from mocoexp.data.atomic import atomic_path
 from mocoexp.errors import InputError
@@ -31,21 +26,20 @@ from mocoexp.pipeline.config.composing import (
     is_for_the_sweep,
     parse,
     plain_errors,
-    resolve,
     typed_overrides,
 )
 from mocoexp.pipeline.config.hashing import digest
 from mocoexp.pipeline.config.hydra_internals import Callbacks, error_of
 from mocoexp.pipeline.config.settings import deciding
-from mocoexp.pipeline.parallel.threads import n_threads, thread_environment
-from mocoexp.pipeline.run.process.failures import BAD_INPUT, JobError, describe
+from mocoexp.pipeline.parallel.threads import n_threads
+from mocoexp.pipeline.run.process.failures import BAD_INPUT, describe
 from mocoexp.pipeline.run.process.logs import log_as_hydra_says, log_to_console
-from mocoexp.pipeline.sweep.combinations import KeyFilter, expand
-from mocoexp.pipeline.sweep.isolation import Outcome, Request, worker
+from mocoexp.pipeline.sweep.combinations import KeyFilter
+from mocoexp.pipeline.sweep.isolation import Outcome, worker
+from mocoexp.pipeline.sweep.task import RunJob, Task
 
 FORMAT_VERSION = 1
 SHOWN = ("heldout_error", "psnr_db", "seconds")
-RunJob = Callable[[Request, dict[str, str], int], Outcome]
 
 log = logging.getLogger(__name__)
 
@@ -83,9 +77,9 @@ class Sweep:
             self.folder = Path(hydra.sweep.dir).absolute()
         self.outcomes: dict[int, tuple[list[str], Outcome]] = {}
 
-    def run(self) -> int:
-        """Run what is missing. Returns the exit status: 0, or 1 if a job failed, or 2 if all did
-        from bad input."""
+    @contextmanager
+    def started(self) -> Iterator[None]:
+        """Jobs may be launched within it. Hydra's callbacks see its start and its end."""
         log_to_console()
         self.config.hydra.mode = RunMode.MULTIRUN
         self.config.hydra.overrides.hydra.append("hydra.mode=MULTIRUN")
@@ -95,57 +89,31 @@ class Sweep:
         callbacks.on_multirun_start(config=self.config, config_name=self.composer.config_name)
         try:
             with as_hydra_config(self.config):
-                self._sweep()
+                yield
         finally:
             worker.close()
         callbacks.on_multirun_end(config=self.config, config_name=self.composer.config_name)
-        return self._summarise() if self.outcomes else 0
 
-    def _sweep(self) -> None:
-        kind = self.config.search.kind
-        if not self.config.hydra.sweeper._target_.endswith(".BasicSweeper"):
-            # Another of Hydra's sweepers chooses the jobs, and gets each one's metric.
-            if kind != "grid":
-                raise InputError(f"Choose hydra/sweeper or search={kind}, not both.")
-            metric = self.config.search.get("metric", "heldout_error")
-            with log_as_hydra_says(self.config.hydra), plain_errors():
-                Plugins.instance().instantiate_sweeper(
-                    hydra_context=self._context,
-                    task_function=self._task(self.n_at_once, metric),
-                    config=self.config,
-                ).sweep([x for x in typed_overrides(self.config) if "search." not in x[:9]])
-        elif kind in ("grid", "fair"):
-            from mocoexp.pipeline.sweep.fair import fair_jobs
-
-            jobs = fair_jobs(self) if kind == "fair" else self._grid_jobs()
-            # Slurm limits the length of a job array.
-            size = self.config.hydra.sweeper.max_batch_size or -1
-            size = size if size > 0 else len(jobs)
-            for start in range(0, len(jobs), size):
-                self.launch(jobs[start : start + size])
-        elif kind == "optuna":
-            from mocoexp.pipeline.sweep.search import search
-
-            search(self)
-        else:
-            raise InputError(f"search.kind must be grid, optuna or fair, not {kind!r}.")
-
-    def _grid_jobs(self) -> list[list[str]]:
-        listed = OmegaConf.to_container(self.config.search)["combinations"]  # type: ignore
-        if not isinstance(listed, list):
-            raise InputError("search.combinations must be a list of strings of overrides.")
-        return self.keys.apply(expand(self.overrides, listed, self.composer))
+    def hand_over(self) -> None:
+        """Let another of Hydra's sweepers choose the jobs. It gets each one's metric."""
+        metric = self.config.search.get("metric", "heldout_error")
+        with log_as_hydra_says(self.config.hydra), plain_errors():
+            Plugins.instance().instantiate_sweeper(
+                hydra_context=self._context,
+                task_function=self._task(self.n_at_once, metric),
+                config=self.config,
+            ).sweep([x for x in typed_overrides(self.config) if "search." not in x[:9]])
 
     @property
     def _raw_sweep(self) -> Any:
         """`hydra.sweep`, with its interpolations unresolved."""
         return OmegaConf.to_container(self.config.hydra.sweep)
 
-    def _task(self, n_slots: int | None, metric: str | None = None) -> _Task:
+    def _task(self, n_slots: int | None, metric: str | None = None) -> Task:
         owner = os.getpid() if self.n_at_once else None
         is_basic = self.config.hydra.launcher._target_.endswith(".BasicLauncher")
         run_job = self.run_job if is_basic else None
-        return _Task(self.folder, n_slots, n_threads(), owner, metric, run_job)
+        return Task(self.folder, n_slots, n_threads(), owner, metric, run_job)
 
     @property
     def n_at_once(self) -> int | None:
@@ -205,7 +173,10 @@ class Sweep:
             OmegaConf.save(self.config, self.folder / "multirun.yaml")
         return [known[_signature(job)] for job in jobs]
 
-    def _summarise(self) -> int:
+    def summarise(self) -> int:
+        """Log each job's outcome. Returns the exit status: 1 if a job failed, and else 0."""
+        if not self.outcomes:
+            return 0
         jobs = [set(job) for job, _ in self.outcomes.values()]
         common = set.intersection(*jobs) if len(jobs) > 1 else set()
         failures = [outcome.failure for _, outcome in self.outcomes.values() if outcome.failure]
@@ -218,92 +189,6 @@ class Sweep:
         if failures and [failure.status for failure in failures] == [BAD_INPUT] * len(jobs):
             raise InputError(failures[0].message)
         return 1 if failures else 0
-
-
-@dataclass(frozen=True)
-class _Task:
-    """What the launcher calls for each job, perhaps on another machine.
-
-    n_slots: how many jobs share `n_threads` and the GPUs; None when a queue allots them.
-    owner: the sweep's process, when it is on the same machine.
-    metric: the one metric to return; None for all.
-    """
-
-    sweep: Path
-    n_slots: int | None
-    n_threads: int
-    owner: int | None
-    metric: str | None
-    run_job: RunJob | None = None
-
-    def __call__(self, config: DictConfig) -> dict[str, float] | float:
-        """A job that fails raises, so that Hydra and its callbacks see it as failed."""
-        if self.owner is not None and not psutil.pid_exists(self.owner):
-            os._exit(1)
-        log_to_console()
-        hydra = HydraConfig.get()
-        plain: Any = OmegaConf.to_container(hydra)  # type: ignore[arg-type]
-        plain["job_logging"] = OmegaConf.to_container(hydra.job_logging, resolve=True)
-        folder, overrides = Path(hydra.runtime.output_dir), plain["overrides"]["task"]
-        prefix, cwd = f"[{folder.name}] ", Path.cwd()
-        log.info("%s%s", prefix, " ".join(overrides))
-        # With hydra.job.chdir, paths still count from where the command was typed.
-        with chdir(hydra.runtime.cwd):
-            settings = resolve(config)
-        request = Request(settings, folder, overrides, self.sweep.name, prefix, plain, cwd)
-        # Hydra sets these in this process only, and the child may be an earlier job's.
-        variables = {name: os.environ[name] for name in hydra.job.env_set}
-        with self._share_of_machine(request) as share:
-            try:
-                run_job = self.run_job or worker.run
-                outcome = run_job(request, variables | share, self.owner or os.getpid())
-            except subprocess.CalledProcessError:
-                # From submitit's signal handler, when Slurm has requeued the job before it could.
-                # Any result written now would be taken for that of the requeued job.
-                sys.exit(1)
-        if outcome.failure:
-            log.info("%sFailed: %s", prefix, outcome.failure.message)
-            raise JobError(outcome.failure)
-        if self.metric is not None and self.metric not in outcome.metrics:
-            raise InputError(
-                f"The sweeper gets {self.metric}, but the run gives {', '.join(outcome.metrics)}. "
-                "Add dataset.holdout=0.1, or name another with +search.metric=."
-            )
-        return outcome.metrics if self.metric is None else outcome.metrics[self.metric]
-
-    @contextmanager
-    def _share_of_machine(self, request: Request) -> Iterator[dict[str, str]]:
-        if self.n_slots is None or self.n_slots == 1:
-            yield {}
-            return
-        environment = thread_environment(max(1, self.n_threads // self.n_slots))
-        trainer = request.settings["trainer"]
-        with ExitStack() as held:
-            if trainer.get("accelerator") != "cpu" and (gpus := visible_gpus()):
-                slot = self._take_slot(self.n_slots, held)
-                mine = gpus_of_slot(gpus, slot, trainer.get("devices", 1))
-                environment["CUDA_VISIBLE_DEVICES"] = ",".join(mine)
-            yield environment
-
-    def _take_slot(self, n_slots: int, held: ExitStack) -> int:
-        for slot in range(n_slots):
-            with suppress(filelock.Timeout):
-                held.enter_context(filelock.FileLock(self.sweep / f".slot{slot}", timeout=0))
-                return slot
-        return 0
-
-
-def visible_gpus() -> list[str]:
-    if (named := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
-        return [name for name in named.split(",") if name]
-    import torch
-
-    return [str(index) for index in range(torch.cuda.device_count())]
-
-
-def gpus_of_slot(gpus: list[str], slot: int, n_each: int) -> list[str]:
-    """Slots take the GPUs in turn, and share them once all are taken."""
-    return list(dict.fromkeys(gpus[(slot * n_each + index) % len(gpus)] for index in range(n_each)))
 
 
 def _outcome_of(job: JobReturn) -> Outcome:

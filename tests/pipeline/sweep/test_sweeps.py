@@ -6,7 +6,8 @@ from mocoexp.errors import InputError
 from mocoexp.pipeline.config.composing import Composer
 from mocoexp.pipeline.sweep import isolation
 from mocoexp.pipeline.sweep.combinations import KeyFilter, expand
-from mocoexp.pipeline.sweep.sweeps import Sweep, gpus_of_slot
+from mocoexp.pipeline.sweep.sweeps import Sweep
+from mocoexp.pipeline.sweep.task import gpus_of_slot
 
 
 def records(sweep):
@@ -69,6 +70,21 @@ def test_a_glob_lists_a_groups_options(sweep, handed, search):
 def test_a_sweep_without_values_is_refused():
     with pytest.raises(InputError, match=r"method=glob\(zz\*\) gives no values"):
         expand(["seed=0,1", "method=glob(zz*)"], [], Composer())
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "seed=range(1000000000000)",
+        "effort=range(1,2,1e-9)",
+        "seed=range(5000) dataset.seed=range(5000)",
+        "search=optuna effort=range(1,2,1e-9)",
+        "search=fair dataset.holdout=0.1 method=cg_sense search.n_trials=1000000",
+    ],
+)
+def test_a_huge_sweep_is_refused_before_its_jobs_are_listed(lines, command, tmp_path):
+    status, text = command("-m", *lines.split(), f"hydra.sweep.dir={tmp_path / 'out'}")
+    assert status == 2 and "10,000" in text and not (tmp_path / "out").exists()
 
 
 def test_hydras_job_options_reach_each_job(sweep, handed, tmp_path, monkeypatch):
