@@ -22,12 +22,10 @@ from mocoexp.models.states import StaticImage
 from mocoexp.models.storage import Storable
 from mocoexp.models.template import MAX_MODE_VOXELS, Template, start_template
 from mocoexp.operators.grids import scaled_matrix
-from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.sizes import Sizes, factor_bytes, image_bytes
 from mocoexp.stages.base import Stage
 from mocoexp.stages.common.block_descent import TINY, BlockDescent, FrameStream
 from mocoexp.stages.common.frame_terms import FrameTerm, WholeScanTerm, data_energy, sampling_norm
-from mocoexp.stages.common.motion_settings import OVERHEAD_VOXELS
 
 # Voxels times frames of the papers' scans, for which their λ was chosen.
 PAPER_SIZE = 400 * 250 * 400 * 500
@@ -167,16 +165,6 @@ class ImagesStage(Stage):
             # They are kept for a restart, and usually have half the resolution.
             working += factors / 2 ** len(matrix)
         return sizes.data_bytes(view) + factors + working
-
-    def work(self, data: Acquisition) -> float:
-        """As `MotionStage.work`. Motion about doubles a frame's cost."""
-        resolution = min(self.resolution, self.max_size / max(data.geometry.matrix))
-        voxels = math.prod(scaled_matrix(data.geometry.matrix, resolution)) + OVERHEAD_VOXELS
-        if math.prod(data.geometry.matrix) <= self.only_above:
-            return 0
-        passes = self._epochs_for(1 if self.one_frame else data.n_frames, self.start == "coarse")
-        passes += {"template": passes, "gridded": self.power_iterations}.get(self.start, 0)
-        return passes * (data.n_coils if self.one_frame else data.n_frames) * voxels
 
     def warnings(self) -> list[str]:
         if self.is_skipped or not (

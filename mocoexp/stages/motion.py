@@ -24,7 +24,6 @@ from mocoexp.models.template import MAX_MODE_VOXELS, Template, start_template
 from mocoexp.operators.differences import smooth
 from mocoexp.operators.grids import scaled_matrix
 from mocoexp.operators.warping.fields import jacobian_determinant
-from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.sizes import Sizes, factor_bytes, image_bytes
 from mocoexp.stages.base import Stage
 from mocoexp.stages.common.data_term import DataTerm, PoweredWeights
@@ -32,7 +31,6 @@ from mocoexp.stages.common.field_fit import resumed_schedule
 from mocoexp.stages.common.like_instants import mean_look, pooled_samples, shared_warps
 from mocoexp.stages.common.motion_settings import (
     MAX_BATCH_VOXELS,
-    OVERHEAD_VOXELS,
     USUAL_BATCHES,
     AllKeys,
     Cost,
@@ -167,14 +165,6 @@ class MotionStage(Stage):
             return sizes.data_bytes(view) + fitted + (4 * n_batched - 2) * image_bytes(view)
         # A step holds a second gradient while that is summed.
         return fitted + sizes.data_bytes(view, intensity + 4 * n_batched * image_bytes(template))
-
-    def work(self, data: Acquisition) -> float:
-        """In proportion to the fit's time: the voxels of all the images that it warps."""
-        matrix, settings = data.geometry.matrix, self.time_steps
-        view = scaled_matrix(matrix, self.grids.resolution_for(matrix))
-        n_steps = data.n_frames * settings.per_frame(data.readouts_per_frame, data.geometry.frame_s)
-        n_warps = settings.epochs_on(view, self.epochs) * settings.n_warps(view, n_steps)
-        return n_warps * (math.prod(view) + OVERHEAD_VOXELS)
 
     def outputs(self) -> dict[str, Storable]:
         if self.data.n_frames == 1 and not self.is_skipped:

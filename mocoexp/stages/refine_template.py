@@ -16,14 +16,12 @@ from mocoexp.models.regularisers.norms import Tikhonov
 from mocoexp.models.storage import Storable
 from mocoexp.models.template import Template
 from mocoexp.operators.grids import crop_or_pad, resize_linear, scaled_matrix
-from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.sizes import Sizes, image_bytes
 from mocoexp.stages.base import Stage
 from mocoexp.stages.common.data_term import DataTerm, PoweredWeights
 from mocoexp.stages.common.like_instants import mean_look, pooled_samples, shared_warps
 from mocoexp.stages.common.motion_settings import (
     MAX_BATCH_VOXELS,
-    OVERHEAD_VOXELS,
     USUAL_BATCHES,
     USUAL_LAST_GRIDS,
     TimeSteps,
@@ -99,12 +97,6 @@ class RefineTemplateStage(Stage):
     def footprint(self, sizes: Sizes) -> float:
         view = sizes.view(USUAL_LAST_GRIDS.resolution_for(sizes.matrix))
         return sizes.data_bytes(view, 6 * image_bytes(view)) + 4 * image_bytes(view)
-
-    def work(self, data: Acquisition) -> float:
-        """As `MotionStage.work`."""
-        matrix = scaled_matrix(data.matrix, USUAL_LAST_GRIDS.resolution_for(data.matrix))
-        n_warps = self.sharing.n_warps(matrix, 2 * data.n_frames)
-        return self.epochs * n_warps * (math.prod(matrix) + OVERHEAD_VOXELS)
 
     def outputs(self) -> dict[str, Storable]:
         return {"movie": self.movie}

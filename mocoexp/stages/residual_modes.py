@@ -16,7 +16,6 @@ from mocoexp.models.storage import Storable
 from mocoexp.models.template import MAX_MODE_VOXELS, Template
 from mocoexp.operators.warping.splines import spline_filter
 from mocoexp.operators.wiener import filter_halves
-from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.sizes import Sizes, image_bytes
 from mocoexp.stages.base import Stage
 from mocoexp.stages.common.data_term import DataTerm
@@ -27,7 +26,6 @@ from mocoexp.stages.common.like_instants import (
     shared_warps,
 )
 from mocoexp.stages.common.motion_settings import (
-    OVERHEAD_VOXELS,
     USUAL_LAST_GRIDS,
     TimeSteps,
     settings_of,
@@ -84,12 +82,6 @@ class ResidualModesStage(Stage):
         view = sizes.view(USUAL_LAST_GRIDS.resolution_for(sizes.matrix))
         held = (2 * self._rank_for(view) + 1) * image_bytes(view)
         return held + sizes.data_bytes(view, 5 * image_bytes(view))
-
-    def work(self, data: Acquisition) -> float:
-        """As `MotionStage.work`."""
-        matrix = data.geometry.matrix
-        voxels = math.prod(matrix) * USUAL_LAST_GRIDS.resolution_for(matrix) ** len(matrix)
-        return 1.5 * min(self.sharing.most_warps, data.n_frames) * (voxels + OVERHEAD_VOXELS)
 
     def training_step(self, batch: Tensor, index: int) -> None:
         movie, group = self.movie, self.groups[int(batch)]

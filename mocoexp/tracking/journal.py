@@ -36,7 +36,7 @@ HISTORY = "history.json"
 PLOTS = "plots.json"
 PREVIEW = "preview.gif"
 # A run that takes this long writes a movie of its estimate so far.
-LONG_RUN_S = 120.0
+LONG_RUN_S = 30.0
 # The wait for the next snapshot or preview is at least this many times what the last one took.
 WAIT_PER_COST = 30
 Epochs = list[dict[str, float]]

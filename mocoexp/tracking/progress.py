@@ -26,7 +26,7 @@ _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
 @contextmanager
 def watched_by(watcher: Watcher) -> Iterator[None]:
-    """In place of each stage's bar, tell `watcher` the stage and the share of all fits done."""
+    """In place of each stage's bar, tell `watcher` the stage and the fraction of fits done."""
     token = _watcher.set(watcher)
     try:
         yield
@@ -35,37 +35,38 @@ def watched_by(watcher: Watcher) -> Iterator[None]:
 
 
 class Forecast:
-    """The time that a run's fits will take, from the pace of the present stage.
+    """The time that a run's fits will take up to the end of the present one.
 
-    work: for each stage yet to be fitted, in order, a figure in proportion to its expected time.
-    announce: given the expected seconds in all, whenever they are stated.
+    names: the stages that are to be fitted, in order.
+    announce: given the expected seconds, whenever they are stated.
     """
 
-    def __init__(self, work: dict[str, float], announce: Callable[[float], None]) -> None:
-        self.work, self.announce = work, announce
+    def __init__(self, names: list[str], announce: Callable[[float], None]) -> None:
+        self.names, self.announce = names, announce
         self.start = time.perf_counter()
         self.stated_s: float | None = None
 
-    def share_done(self, name: str, share: float) -> float:
-        """Of all the work, when this share of a stage is done."""
-        work = list(self.work.values())
-        return (sum(work[: list(self.work).index(name)]) + share * self.work[name]) / sum(work)
+    def after(self, name: str) -> list[str]:
+        return self.names[self.names.index(name) + 1 :] if name in self.names else []
 
-    def update(self, name: str, whole_s: float, remaining_s: float) -> None:
-        """Take a stage's own expected time. The run's is stated first, and again if it moves."""
-        names = list(self.work)
-        later = names[names.index(name) + 1 :]
-        left_s = remaining_s + whole_s * sum(self.work[n] for n in later) / self.work[name]
-        total_s = time.perf_counter() - self.start + left_s
+    def fraction_done(self, name: str, fraction: float) -> float:
+        """Of all the stages, when this fraction of one is done."""
+        return max(0.0, 1 - (len(self.after(name)) + 1 - fraction) / max(1, len(self.names)))
+
+    def update(self, name: str, remaining_s: float) -> None:
+        """Take what a stage has left. The whole is stated at first, and again if it moves."""
+        total_s = time.perf_counter() - self.start + remaining_s
         if self.stated_s is None or abs(total_s - self.stated_s) > max(self.stated_s / 3, LINE_S):
             self.stated_s = total_s
-            rough = f", by the pace of {name}; later stages may differ" if later else ""
-            total, left = map(tqdm.format_interval, (total_s, left_s))
-            log.info("Expected time of the fit: %s, of which %s remain%s", total, left, rough)
+            later = f", and then {', '.join(self.after(name))}" if self.after(name) else ""
+            total, left = map(tqdm.format_interval, (total_s, remaining_s))
+            log.info("Expected time: up to %s, of which %s remain%s", total, left, later)
             self.announce(total_s)
 
 
 class Progress(pl.Callback):
+    """It counts in epochs, whose batches may differ. A stage may stop before its last."""
+
     def __init__(self, name: str, forecast: Forecast) -> None:
         self.name = name
         self.forecast = forecast
@@ -74,16 +75,15 @@ class Progress(pl.Callback):
     def on_train_start(self, trainer: pl.Trainer, stage: pl.LightningModule) -> None:
         if trainer.current_epoch:
             log.info("%s: resuming after epoch %d", self.name, trainer.current_epoch)
-        self._n_batches = int(trainer.num_training_batches)
-        self._n_steps = (trainer.max_epochs or 1) * self._n_batches
-        self._first_step = trainer.current_epoch * self._n_batches
+        self._n_epochs = trainer.max_epochs or 1
         self._start = time.perf_counter()
         self._due = self._start + FIRST_LINE_S
+        self._warm: tuple[float, float] | None = None
         if sys.stdout.isatty() and _watcher.get() is None:
             self._bar = tqdm(
                 desc=self.name,
-                total=self._n_steps,
-                initial=self._first_step,
+                total=1,
+                initial=trainer.current_epoch / self._n_epochs,
                 bar_format=BAR,
                 leave=False,
                 file=sys.stdout,
@@ -93,39 +93,30 @@ class Progress(pl.Callback):
     def on_train_batch_end(
         self, trainer: pl.Trainer, stage: Any, outputs: Any, batch: Any, index: int
     ) -> None:
-        step = trainer.current_epoch * self._n_batches + index + 1
+        within = min(1, (index + 1) / trainer.num_training_batches)
+        done, now = (trainer.current_epoch + within) / self._n_epochs, time.perf_counter()
         if watcher := _watcher.get():
-            watcher(self.name, self.forecast.share_done(self.name, step / self._n_steps))
+            watcher(self.name, self.forecast.fraction_done(self.name, done))
         if self._bar is not None:
-            self._bar.set_postfix_str(
-                f"epoch {trainer.current_epoch + 1}/{trainer.max_epochs}", False
-            )
-            self._bar.update(step - self._bar.n)
-        now = time.perf_counter()
-        if step == self._first_step + 1:
+            self._bar.set_postfix_str(f"epoch {trainer.current_epoch + 1}/{self._n_epochs}", False)
+            self._bar.update(done - self._bar.n)
+        if self._warm is None or done <= self._warm[1]:
             # The first step may compile kernels, so it says nothing about the others.
-            self._warm = now
+            self._warm = now, done
             return
-        # A short stage tells little of the others, unless it is the run's last chance to speak.
-        is_last = step == self._n_steps and self.name == list(self.forecast.work)[-1]
-        is_silent = is_last and self.forecast.stated_s is None
-        if now < self._due and not is_silent:
+        is_last_chance = done == 1 and not self.forecast.after(self.name)
+        if now < self._due and not (is_last_chance and self.forecast.stated_s is None):
             return
-        step_s = (now - self._warm) / (step - self._first_step - 1)
-        elapsed, remaining = now - self._start, step_s * (self._n_steps - step)
-        self.forecast.update(self.name, step_s * self._n_steps, remaining)
+        remaining = (1 - done) * (now - self._warm[0]) / (done - self._warm[1])
+        self.forecast.update(self.name, remaining)
         if now < self._due:
             return
-        self._due = now + max(LINE_S, elapsed / 10)
+        self._due = now + max(LINE_S, (now - self._start) / 10)
         log.log(
             logging.INFO if self._bar is None else logging.DEBUG,
             "%s: epoch %d of %d, %d%%, %s so far, %s remaining",
-            self.name,
-            trainer.current_epoch + 1,
-            trainer.max_epochs,
-            100 * step // self._n_steps,
-            tqdm.format_interval(elapsed),
-            tqdm.format_interval(remaining),
+            *(self.name, trainer.current_epoch + 1, self._n_epochs, 100 * done),
+            *map(tqdm.format_interval, (now - self._start, remaining)),
         )
 
     def on_train_end(self, *_: Any) -> None:

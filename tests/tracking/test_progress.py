@@ -20,9 +20,27 @@ def test_a_terminal_gets_a_bar(run_toy, monkeypatch, capsys):
     assert re.search(r"\rfit +\d+%\|.*left", capsys.readouterr().out)
 
 
-def test_the_expected_time_scales_the_present_stage_by_the_work_to_come():
+def test_the_expected_time_is_stated_again_when_it_moves_and_names_what_it_leaves_out(caplog):
+    caplog.set_level("INFO", progress.log.name)
     stated = []
-    forecast = progress.Forecast({"coarse": 1.0, "fine": 9.0}, stated.append)
+    forecast = progress.Forecast(["coarse", "fine"], stated.append)
     for remaining_s in (100, 101, 200):
-        forecast.update("coarse", remaining_s, remaining_s)
-    assert stated == pytest.approx([1000, 2000], abs=5)
+        forecast.update("coarse", remaining_s)
+    assert stated == pytest.approx([100, 200], abs=5)
+    assert "03:20 remain, and then fine" in caplog.text
+
+
+def test_a_stage_may_change_its_batches_and_stop_before_its_last_epoch(run_toy, monkeypatch):
+    import toy_stages
+
+    def end_epoch(stage, means):
+        stage.batch_size = stage.n_items if stage.current_epoch == 0 else 2
+        stage.trainer.should_stop = stage.current_epoch == 2
+
+    monkeypatch.setattr(toy_stages.ToyFit, "end_epoch", end_epoch)
+    told = []
+    with progress.watched_by(lambda name, done: told.append((name, done))):
+        run_toy()
+    # The first of two stages, with six epochs: five batches, then one, then three.
+    epochs = [12 * done for name, done in told if name == "fit"]
+    assert epochs == pytest.approx([0.2, 0.4, 0.6, 0.8, 1, 2, 7 / 3, 8 / 3, 3])

@@ -140,6 +140,8 @@ def _train(
     options: dict[str, Any] = {
         "default_root_dir": request.run_folder,
         "inference_mode": False,
+        # So that a stage may change its items and batches between epochs.
+        "reload_dataloaders_every_n_epochs": 1,
         **quiet,
     }
     options |= processes.trainer_arguments(stage.shares_items, AtomicCheckpoints())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +16,13 @@ from mocoexp.pipeline.config.checking import check_groups
 from mocoexp.pipeline.config.hashing import content_digest, digest, file_digest
 from mocoexp.pipeline.config.settings import Settings, enabled_stages, identity, named_files
 from mocoexp.pipeline.config.steps import PlannedStage
-from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.stages.base import Stage
-from mocoexp.stages.common.motion_settings import OVERHEAD_VOXELS
 from mocoexp.tracking.stopping import HeldoutStopping
 
 # The pipeline sets these itself, stage by stage.
 RESERVED_TRAINER_KEYS = ("callbacks", "logger", "max_epochs", "num_nodes", "plugins", "strategy")
 # It seeds and runs every stage. What it imports only watches, so that is in no key.
 FITTING = Path(__file__).with_name("fitting.py")
-USUAL_STATES = 6
 
 
 def plan_steps(settings: Settings) -> list[PlannedStage]:
@@ -85,23 +81,6 @@ def keys_of(steps: list[PlannedStage], data_key: str, n_processes: int) -> dict[
         upstream = {model: keys[source] for model, source in step.sources.items()}
         keys[step.name] = digest(step.recipe, step.reads_scan and data_key, upstream, n_processes)
     return keys
-
-
-def work_of(step: PlannedStage, data: Acquisition) -> float:
-    """A figure in proportion to a stage's time: the voxels of all images that it transforms.
-
-    A stage may count them itself, in a method `work(data)`. Else they are guessed from its keys.
-    """
-    stage, node, matrix = step.make_stage(), step.node, data.geometry.matrix
-    if hasattr(stage, "work"):
-        return max(1.0, stage.work(data))  # type: ignore[operator]
-    if "epochs" not in node:
-        return 1.0
-    share = min(node.get("resolution") or 1, (node.get("max_size") or math.inf) / max(matrix))
-    n_images = data.n_frames * (node.get("steps_per_frame") or 1)
-    if not step.needs_time_order:
-        n_images = USUAL_STATES * (node.get("steps_per_epoch") or 1)
-    return stage.epochs * n_images * (math.prod(matrix) * share ** len(matrix) + OVERHEAD_VOXELS)
 
 
 def _trainer_options(settings: Settings) -> dict[str, Any]:

@@ -30,7 +30,6 @@ from mocoexp.pipeline.run.fitting import (
     read_output,
 )
 from mocoexp.pipeline.run.folder import RunFolder
-from mocoexp.pipeline.run.plan import work_of
 from mocoexp.pipeline.run.process.failures import describe
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.tracking.journal import Journal
@@ -66,10 +65,8 @@ class Work:
             journal.expected_s = seconds
             self.folder.update(expected_fit_seconds=round(seconds, 1))
 
-        work = {step.name: work_of(step, data) for step in self.steps}
-        for name in work:
-            work[name] *= 1e-9 if self.cache.has(name, self.keys[name]) else 1
-        forecast = Forecast(work, announce)
+        names = [step.name for step in self.steps]
+        forecast = Forecast([x for x in names if not self.cache.has(x, self.keys[x])], announce)
         for step in self.steps:
             entry = self._obtain(step.name, partial(self._fit, step, data, journal, forecast))
             journal.add_stage(step.name, entry.folder, entry.reused)

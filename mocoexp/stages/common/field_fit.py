@@ -12,7 +12,6 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from mocoexp.errors import InputError
 from mocoexp.models.motion.mslr_fields import MslrFields
-from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.sizes import Sizes, image_bytes
 from mocoexp.stages.base import Stage
 from mocoexp.stages.common.motion_settings import MAX_BATCH_VOXELS
@@ -64,10 +63,6 @@ class FieldFit(Stage):
 
     def footprint(self, sizes: Sizes) -> float:
         return 4 * image_bytes(sizes.matrix)
-
-    def work(self, data: Acquisition) -> float:
-        """As `MotionStage.work`; these stages work on coarse grids."""
-        return self.epochs * data.n_frames * math.prod(data.geometry.matrix) / 2**data.maps.n_axes
 
     def training_step(self, batch: Tensor, index: int) -> None:
         terms = self.batch_terms(((batch + 0.5) / self.fields.steps_per_frame).to(self.device))

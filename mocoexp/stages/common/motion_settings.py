@@ -25,8 +25,6 @@ MAX_BATCH_VOXELS = 2**22
 COARSENING = 3
 # Sharing is worth its loss of precision only if it leaves at most this share of the warps.
 WORTH_SHARING = 0.5
-# What a step costs apart from its voxels, as so many of them.
-OVERHEAD_VOXELS = 60000
 # Spatial learning rates are stated for this many batches an epoch.
 USUAL_BATCHES = 25
 
@@ -86,11 +84,6 @@ class TimeSteps:
         if len(matrix) == 2:
             return max(1, round(epochs * self.slice_effort))
         return math.ceil(epochs * self.large_effort - 1e-9) if self._is_large(matrix) else epochs
-
-    def n_warps(self, matrix: Sequence[int], n_steps: int) -> int:
-        """About how many an epoch has."""
-        is_shared = self.tolerance(matrix) and self.most_warps <= WORTH_SHARING * n_steps
-        return self.most_warps if is_shared else n_steps
 
     def _is_large(self, matrix: Sequence[int]) -> bool:
         return len(matrix) == 3 and math.prod(matrix) > (self.large_above or math.inf)
