@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import mocoexp
-from mocoexp.operators.blocks import BlockLayout
+from mocoexp.operators.block_layout import BlockLayout
 from mocoexp.pipeline.run.folder import read_record
 from mocoexp.report.comparison import Comparison
 from mocoexp.report.metrics import PAPERS_MEASURES, Metric

@@ -7,7 +7,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from mocoexp.operators.blocks import BlockLayout
+from mocoexp.operators.block_layout import BlockLayout
 
 
 @torch.no_grad()

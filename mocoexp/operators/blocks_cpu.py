@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mocoexp.operators.block_layout import BlockLayout
 from mocoexp.operators.kernels import blocks as kernels
 from mocoexp.operators.kernels.lanewise import LANES
 from mocoexp.operators.kernels.tensors import as_array, in_cpu_memory, three_axes
 from mocoexp.operators.kernels.threads import follow_torch_threads
-
-if TYPE_CHECKING:
-    from mocoexp.operators.blocks import BlockLayout
 
 
 def suits_kernels(spatial: Tensor, other: Tensor) -> bool:

@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mocoexp.operators.blocks import BlockLayout
+from mocoexp.operators.block_layout import BlockLayout
 from mocoexp.operators.grids import scaled_matrix
 from mocoexp.operators.sense.backend import maps_are_kept
 from mocoexp.operators.sense.plain import POINTS_AT_ONCE
