@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import logging
 import os
 from collections.abc import Mapping, Sequence
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from mocoexp.tracking.base import RunInfo, Tracker
+from mocoexp.tracking.file_names import FileNames
 
 START_TIMEOUT_S = 30
 MOST_POINTS = 3000
@@ -72,8 +72,9 @@ class WandbTracker(Tracker):
         if "WANDB_SWEEP_ID" in os.environ:
             # An agent has chosen these, and has put the swept keys in the run's config.
             options |= {"id": None, "project": None, "entity": None}
+        self._files = FileNames(run.settings)
         self.run = wandb.init(
-            config=_without_paths(run.settings), reinit="create_new", settings=settings, **options
+            config=self._files.settings, reinit="create_new", settings=settings, **options
         )
         log.info("W&B run: %s", Path(self.run.dir).parent if offline else self.run.url)
 
@@ -105,7 +106,8 @@ class WandbTracker(Tracker):
         self.run.log(dict(values))
 
     def warnings(self, sentences: Sequence[str]) -> None:
-        self.run.summary.update({"n_warnings": len(sentences), "warnings": "\n".join(sentences)})
+        text = self._files.hide("\n".join(sentences))
+        self.run.summary.update({"n_warnings": len(sentences), "warnings": text})
 
     def finish(self, succeeded: bool) -> None:
         run, self.run = self.run, None
@@ -119,14 +121,3 @@ class WandbTracker(Tracker):
         self.run.log(
             {f"{stage}/{name}": value for name, value in {"epoch": epoch, **values}.items()}
         )
-
-
-def _without_paths(node: Any) -> Any:
-    """Settings with each absolute path as a short digest: a scan's path may name its patient."""
-    if isinstance(node, dict):
-        return {key: _without_paths(value) for key, value in node.items()}
-    if isinstance(node, list):
-        return [_without_paths(item) for item in node]
-    if isinstance(node, str) and Path(node).is_absolute():
-        return f"path-{hashlib.sha256(os.fsencode(node)).hexdigest()[:8]}"
-    return node

@@ -137,6 +137,21 @@ def test_wandb_gets_names_within_its_limits(tmp_path, fresh_wandb):
     assert "curves/fit/T2star decay/liver" in keys
 
 
+def test_wandb_gets_no_name_of_a_file(tmp_path, fresh_wandb):
+    for name in ("Ann Doe.dat", "Doe maps.cfl", "for Doe.seq", "Doe.log"):
+        (tmp_path / name).touch()
+    dataset = {"path": str(tmp_path / "Ann Doe.dat"), "maps": "Doe maps", "belt": "Doe.log"}
+    dataset |= {"noise": "../Doe/noise", "truth": "Doe.mat:x", "trajectory": "golden_angle"}
+    tracker = WandbTracker(mode="offline")
+    tracker.start(RunInfo(tmp_path, "a1", None, {"method": {"name": "m"}, "dataset": dataset}, {}))
+    tracker.warnings(["Ann Doe.dat was cut short.", "Check for Doe.seq, Doe_2.h5 or dataset.tr_s."])
+    tracker.finish(True)
+    records = list(wandb_records(next(tmp_path.glob("wandb/offline-run-*/*.wandb"))))
+    sent = str([(record.run.config, record.summary) for record in records])
+    assert "Doe" not in sent and "Ann" not in sent
+    assert all(text in sent for text in ("golden_angle", "was cut short.", "or dataset.tr_s."))
+
+
 def test_wandbs_own_variables_are_followed(tmp_path, fresh_wandb, monkeypatch):
     for name in ("RUN_ID", "NAME", "RUN_GROUP", "TAGS"):
         monkeypatch.setenv(f"WANDB_{name}", name.lower())
