@@ -93,7 +93,8 @@ def sweep(
     """
     swept = dict(over or {})
     if not isinstance(method, str | None):
-        method, swept = None, {"method": method} | swept
+        swept = {"method": method, **swept}
+        method = None
     call = _Call(method, settings, folder, progress, swept)
 
     def run_job(request: Request, *_: Any) -> Outcome:

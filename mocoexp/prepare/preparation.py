@@ -105,8 +105,8 @@ def prepare(
         options = {"calibration_width": calibration_width, **(jsense_options or {})}
         maps = _estimate_maps(calibrator, mixture, zoom, matrix, calibration_width, options)
     maps = calibrator.whiten(maps)
-    np.savez(folder / "maps.npz", **maps.to_arrays())
-    np.savez(folder / "pictures.npz", **calibrator.pictures)
+    np.savez(folder / "maps.npz", **maps.to_arrays())  # type: ignore[arg-type]
+    np.savez(folder / "pictures.npz", **calibrator.pictures)  # type: ignore[arg-type]
     parts = (calibrator.trajectory[rows] * zoom for rows in chunks(n_readouts, 12 * n_samples))
     write_rows(folder / "trajectory.npy", scan.trajectory.shape, np.float32, parts)
     weights = calibrator.weights
@@ -185,7 +185,7 @@ def _write_weights(folder: Path, scan: Scan, weights: np.ndarray, fitted: np.nda
     np.save(folder / "heldout_weights.npy", weights[~fitted])
     signals = {"fitted": fitted, "belt": scan.belt, "ecg_s": scan.ecg_s, "states": scan.states}
     known = {name: signal for name, signal in signals.items() if signal is not None}
-    np.savez(folder / "signals.npz", **known)
+    np.savez(folder / "signals.npz", **known)  # type: ignore[arg-type]
 
 
 def _k_max(coverage: Coverage, zoom: np.ndarray, matrix: Sequence[int]) -> tuple[float, ...] | None:

@@ -34,7 +34,8 @@ class ToyFit(Stage):
         if index == 1:
             self._meet_trouble()
         samples = self.data.frames(batch)
-        residual = self.data.sense(samples).forward(self.image(samples.times)) - samples.kspace
+        images = self.image(samples.times).expand(len(batch), *self.data.matrix)
+        residual = self.data.sense(samples).forward(images) - samples.kspace
         loss = (samples.weights[:, None] * residual.abs().square()).sum()
         optimiser = self.optimizers()
         optimiser.zero_grad()

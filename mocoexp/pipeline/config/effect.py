@@ -11,7 +11,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -35,7 +35,7 @@ class Effects:
 
     def __init__(self, config: DictConfig, settings: Settings) -> None:
         self.config, self.settings = config, settings
-        self.raw: Any = OmegaConf.to_container(config)
+        self.raw = cast(Settings, OmegaConf.to_container(config))
         self.leaves = flatten(self.raw)
         # Hydra's keys cannot all be resolved before a job starts, so their sources stand in.
         hydras = [value for key, value in self.leaves.items() if key.startswith(HYDRAS)]

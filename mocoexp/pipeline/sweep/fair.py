@@ -50,7 +50,8 @@ def _jobs(
     sweep: Sweep, n_trials: Count, bodies: Sequence[Index], ranges: Mapping[str, Sequence[str]]
 ) -> list[list[str]]:
     compose = functools.cache(sweep.composer.compose)
-    columns, stated = [], {}
+    columns: list[list[list[str]]] = []
+    stated = {}
     for start in sweep.keys.apply(expand(sweep.overrides, [], sweep.composer)):
         parsed = dict(zip(start, parse(start), strict=True))
         given = {item.key_or_group: line for line, item in parsed.items()}
