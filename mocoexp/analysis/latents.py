@@ -89,7 +89,7 @@ def at_latents(result: Result, latents: ArrayLike) -> Result:
         "motion": motion.with_latents(torch.from_numpy(values)),
         "shading": copy.deepcopy(movie.shading),
     }
-    geometry = dataclasses.replace(result.geometry, n_frames=len(values), frame_s=None)
+    geometry = dataclasses.replace(result.encoded, n_frames=len(values), frame_s=None)
     return Result(Movie(**movie.settings() | parts).requires_grad_(False), geometry)
 
 

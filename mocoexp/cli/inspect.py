@@ -87,7 +87,7 @@ def summary(scan: Scan) -> dict[str, str]:
     return {
         "K-space": f"{n_coils} coil{'s' * (n_coils != 1)} × {n_readouts} readouts × {n_samples} "
         f"samples ({size})",
-        "Matrix": " × ".join(map(str, scan.matrix))
+        "Matrix": " × ".join(map(str, scan.recon_matrix or scan.matrix))
         + ("" if scan.matrix_is_fixed else ", before the automatic field of view"),
         "Voxels": " × ".join(f"{size:.4g}" for size in scan.voxel_mm) + " mm"
         if scan.voxel_mm

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 
@@ -18,6 +18,9 @@ class Geometry:
         along an axis that is sampled to its corners. None when all of them are.
     directions: row i is the unit vector of image axis i in patient LPS space; None if unknown.
     centre_mm: patient LPS position of the centre voxel.
+    recon_matrix: the central part that a result shows, where the rest is only oversampling that
+        keeps a wide body from folding over; None for all of it.
+    slice_mm: the thickness of a 2D scan's slice; None when the scan does not say.
     """
 
     matrix: tuple[int, ...]
@@ -27,6 +30,12 @@ class Geometry:
     reach: tuple[float, ...] | None = None
     directions: tuple[tuple[float, ...], ...] | None = None
     centre_mm: tuple[float, ...] = (0.0, 0.0, 0.0)
+    recon_matrix: tuple[int, ...] | None = None
+    slice_mm: float | None = None
+
+    def cropped(self) -> Geometry:
+        """The grid of `recon_matrix`. Only Cartesian axes are cropped, so `reach` still holds."""
+        return replace(self, matrix=self.recon_matrix or self.matrix, recon_matrix=None)
 
     def to_plain(self) -> dict[str, Any]:
         return asdict(self)

@@ -38,8 +38,18 @@ FOREIGN_KEYS = {
 }
 
 
-def read_scan(path: str | Path, **keys: Annotated[Any, ArgumentsOf(Options)]) -> Scan:
-    """Open a scan, leaving its k-space on disk. `keys` are those of conf/dataset/file.yaml."""
+def read_scan(
+    path: str | Path,
+    *,
+    frames: Any = None,
+    frame_s: Any = None,
+    **keys: Annotated[Any, ArgumentsOf(Options)],
+) -> Scan:
+    """Open a scan, leaving its k-space on disk. `keys` are those of conf/dataset/file.yaml.
+
+    frames, frame_s: those that the scan will be cut into, if not the file's own.
+    """
+    keys |= {"frames": frames, "frame_s": frame_s}
     options, path = Options.from_keys(keys), locate(str(path))
     catalogue, kind = Catalogue.of(path), kind_of(path) or ""
     for key in FOREIGN_KEYS.get(kind, ("measurement",)):

@@ -103,6 +103,7 @@ class Scan:
     warnings: what may make the picture wrong: what was seen, its likely cause, and the cure.
     calibration: a separate calibration scan, as accelerated Cartesian scans have.
     weights_are_marks: `weights` only mark the unused samples; the density is still to be computed.
+    recon_matrix, slice_mm: as in `Geometry`.
     """
 
     kspace: Readouts
@@ -125,3 +126,5 @@ class Scan:
     warnings: tuple[str, ...] = ()
     calibration: CalibrationLines | None = None
     weights_are_marks: bool = False
+    recon_matrix: tuple[int, ...] | None = None
+    slice_mm: float | None = None

@@ -8,13 +8,13 @@ import logging
 import os
 import pkgutil
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-import torch
 import yaml
 
 import mocoexp.models
@@ -32,7 +32,8 @@ from mocoexp.operators.sense.coil_maps import CoilMaps
 
 FORMAT = "mocoexp result"
 # From version 2 on, a binned result may give each readout of a frame its own state.
-FORMAT_VERSION = 2
+# From version 3 on, the geometry may crop the movie, and may give a slice's thickness.
+FORMAT_VERSION = 3
 # In a run's folder.
 MAPS = "checkpoints/maps.npz"
 
@@ -48,6 +49,8 @@ class Result(LazyFrames):
     metrics: its figures, by name. warnings: the reasons to doubt it, as sentences.
     notes: what was inferred about the scan, and corrected in it.
     config: all its settings, as nested dicts. folder: where the run is kept, if it is.
+    geometry: the grid of its frames. encoded: the grid that `movie` spans, which is wider if the
+    scan has phase or slice oversampling.
     A bare `result.h5` has none of these, and no coil maps.
     """
 
@@ -55,7 +58,7 @@ class Result(LazyFrames):
 
     def __init__(self, movie: Movie, geometry: Geometry) -> None:
         self.movie = movie
-        self.geometry = geometry
+        self.geometry, self.encoded = geometry.cropped(), replace(geometry, recon_matrix=None)
         self.folder: Path | None = None
         self.metrics: dict[str, float] = {}
         self.warnings: list[str] = []
@@ -76,14 +79,14 @@ class Result(LazyFrames):
     @cached_property
     def template(self) -> np.ndarray:
         """(*matrix): the mean over time of the images before they are warped."""
-        matrix, reach = self.geometry.matrix, self.geometry.reach
-        total = sum(self.movie.frame(t, matrix, reach, aligned=True) for t in range(len(self)))
-        return torch.as_tensor(total / len(self)).numpy(force=True)
+        return np.asarray(sum(map(self.aligned, range(len(self))))) / len(self)
 
     @property
     def maps(self) -> np.ndarray | None:
         """(coils, *matrix): the sensitivities of the coils, once whitened and compressed."""
-        return self._maps and self._maps.dense(self.geometry.matrix).numpy(force=True)
+        if self._maps is None:
+            return None
+        return self._crop(self._maps.dense(self.encoded.matrix).numpy(force=True))
 
     def __repr__(self) -> str:
         motion = "without" if self.movie.motion is None else "with"
@@ -97,14 +100,23 @@ class Result(LazyFrames):
 
         inverse: the other way, template(x) = frame(x + displacement(x)).
         """
-        field = self.movie.displacement(self._index(frame), self.geometry.matrix, inverse)
-        return None if field is None else field.cpu().numpy()
+        field = self.movie.displacement(self._index(frame), self.encoded.matrix, inverse)
+        return None if field is None else self._crop(field.cpu().numpy())
+
+    def aligned(self, frame: int) -> np.ndarray:
+        """(*matrix): a frame's image before it is warped."""
+        matrix, reach = self.encoded.matrix, self.encoded.reach
+        image = self.movie.frame(self._index(frame), matrix, reach, aligned=True)
+        return self._crop(image.numpy(force=True))
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        geometry = self.geometry
+        if geometry.matrix != self.encoded.matrix:
+            geometry = replace(geometry, matrix=self.encoded.matrix, recon_matrix=geometry.matrix)
         with atomic_path(Path(path)) as temporary, create_hdf5(temporary) as file:
             file.attrs["format"] = FORMAT
             file.attrs["format_version"] = FORMAT_VERSION
-            file.attrs["geometry"] = json.dumps(self.geometry.to_plain())
+            file.attrs["geometry"] = json.dumps(geometry.to_plain())
             write_model(file.create_group("movie"), self.movie)
 
     @classmethod
@@ -168,13 +180,19 @@ class Result(LazyFrames):
             return CoilMaps.from_arrays(dict(arrays))
 
     def _draw(self, frame: int) -> np.ndarray:
-        matrix = self.geometry.matrix
+        matrix = self.encoded.matrix
         if self.drawn and (kept := self.drawn.get(frame, matrix)) is not None:
-            return kept
+            return self._crop(kept)
         image = self.movie.frame(frame, matrix, self.geometry.reach).cpu().resolve_conj().numpy()
         if self.drawn:
             self.drawn.keep(frame, image)
-        return image
+        return self._crop(image)
+
+    def _crop(self, values: np.ndarray) -> np.ndarray:
+        """(..., *matrix) from the encoded grid. Voxel n // 2 stays the centre."""
+        sizes = zip(self.encoded.matrix, self.geometry.matrix, strict=True)
+        box: Any = (..., *(slice(n // 2 - m // 2, n // 2 - m // 2 + m) for n, m in sizes))
+        return np.asarray(values[box])
 
 
 class _Fields(LazyFrames):

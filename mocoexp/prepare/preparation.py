@@ -121,6 +121,8 @@ def prepare(
         reach=_k_max(coverage, zoom, matrix),
         directions=scan.directions,
         centre_mm=scan.centre_mm,
+        recon_matrix=scan.recon_matrix and tuple(map(min, scan.recon_matrix, matrix)),
+        slice_mm=scan.slice_mm,
     )
     too_large = oversized_matrix(coverage.extent * zoom, matrix)
     facts = {

@@ -115,7 +115,7 @@ def acquisitions(values, points=None, flags=(), **fields):
 
 def write_mrd(path, *parts, xml=None, group="dataset", ticks=4):
     records = np.concatenate(parts)
-    records["head"]["acquisition_time_stamp"] = 500 + ticks * np.arange(len(records))
+    records["head"]["acquisition_time_stamp"] = np.rint(500 + ticks * np.arange(len(records)))
     with h5py.File(path, "a") as file:
         file.pop(group, None)
         file[f"{group}/data"] = records
@@ -123,7 +123,7 @@ def write_mrd(path, *parts, xml=None, group="dataset", ticks=4):
     return path
 
 
-def protocol(base=24, fov_mm=240, trajectory=1, sequence="gre", more=""):
+def protocol(base=24, fov_mm=240, trajectory=1, sequence="gre", more="", version="E11"):
     """A Siemens protocol with the patient's name, and a first list of settings that is not it."""
     settings = (
         f'tSequenceFileName\t = \t"%CustomerSeq%\\{sequence}"\n'
@@ -136,7 +136,7 @@ def protocol(base=24, fov_mm=240, trajectory=1, sequence="gre", more=""):
     decoy = "### ASCCONV BEGIN ###\nsKSpace.lBaseResolution = 7\n### ASCCONV END ###"
     parts = {
         "Config": f'<ParamString."tPatientName"> {{ "{SECRET}" }}\n{decoy}',
-        "Dicom": '<ParamString."SoftwareVersions"> { "syngo MR E11" }',
+        "Dicom": f'<ParamString."SoftwareVersions"> {{ "syngo MR {version}" }}',
         "MeasYaps": f"### ASCCONV BEGIN ###\n{settings}### ASCCONV END ###",
     }
     body = b"".join(
@@ -147,11 +147,14 @@ def protocol(base=24, fov_mm=240, trajectory=1, sequence="gre", more=""):
 
 
 # Bits of a Siemens block's mask.
-END, SIGNAL, REFERENCE, NOISE = 0, 5, 22, 25
+END, SIGNAL, REFERENCE, REFLECT, NOISE = 0, 5, 22, 24, 25
 
 
 def siemens_head(older=False, bits=(), shape=(0, 0), length=0, time=0, counters=(), **more):
-    """counters: line, average, slice, partition, echo. more: centres, position and quaternion."""
+    """counters: line, average, slice, partition, echo, phase, repetition, set, segment, Ida to Ide.
+
+    more: centres, position and quaternion.
+    """
     column, line, partition = more.get("centres", (0, 0, 0))
     start = struct.pack("<IiIII", length, 77, 1, time, 0) + bytes(0 if older else 20)
     middle = struct.pack("<QHH", sum(1 << bit for bit in bits), shape[1], shape[0])
@@ -161,13 +164,13 @@ def siemens_head(older=False, bits=(), shape=(0, 0), length=0, time=0, counters=
     return (start + middle + place).ljust(128 if older else 192, b"\0")
 
 
-def siemens_blocks(values, counters=None, older=False, **fields):
-    """The bytes of each readout's block, 5 ms apart."""
+def siemens_blocks(values, counters=None, older=False, ticks=2, **fields):
+    """The bytes of each readout's block. A tick is 2.5 ms."""
     blocks = []
     for index, readout in enumerate(values.transpose(1, 0, 2)):
         own = () if counters is None else counters[index]
         head = siemens_head(
-            older, shape=readout.shape, time=900 + 2 * index, counters=own, **fields
+            older, shape=readout.shape, time=900 + round(ticks * index), counters=own, **fields
         )
         gap = head if older else bytes(32)
         channels = b"".join(gap + coil.astype("<c8").tobytes() for coil in readout)

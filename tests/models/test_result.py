@@ -77,3 +77,9 @@ def test_format_version_2_gives_each_readout_its_state():
     """States of 1 and 5: frame 0 has three readouts in the first, and frame 1 all in the second."""
     result = mocoexp.load(VERSION_1.with_name("result_v2.h5"))
     assert [frame[1, 2] for frame in result] == pytest.approx([2, 5])
+
+
+def test_format_version_3_crops_the_oversampling():
+    result = mocoexp.load(VERSION_1.with_name("result_v3.h5"))
+    np.testing.assert_allclose(result[:], shifting_dot()[:][..., 1:4], atol=1e-6)
+    assert result.geometry.slice_mm == 8

@@ -18,7 +18,10 @@ from mocoexp.errors import InputError
 
 SAME_PLACE_MM = 0.01
 # All the images of one series over time agree in these.
-SHARED = ("Rows", "Columns", "PixelSpacing", "ImageOrientationPatient", "EchoTime", "ImageType")
+SHARED = (
+    *("Rows", "Columns", "PixelSpacing", "ImageOrientationPatient", "EchoTime", "ImageType"),
+    *("FrameType", "ComplexImageComponent", "EffectiveEchoTime"),
+)
 
 
 def _time_of_day_s(text: str) -> float:
@@ -68,11 +71,12 @@ def read_dicom_series(path: Path) -> ImageSeries:
         raise InputError(
             f"{path} holds no images. Give a .nii, .nii.gz or .npy file, or DICOM files' folder."
         )
+    images, notes = _one_contrast(images)
     for keyword in SHARED:
         if len({_rounded(image.get(keyword)) for image in images}) > 1:
             raise InputError(
                 f"The images under {path} differ in their {keyword}, so they are not one series. "
-                "Put the series in a folder of its own."
+                "Put the series in a file or folder of its own."
             )
     first, orientation = images[0], images[0].get("ImageOrientationPatient")
     along_row, down_column = np.array(orientation or (1, 0, 0, 0, 1, 0), float).reshape(2, 3)
@@ -88,8 +92,26 @@ def read_dicom_series(path: Path) -> ImageSeries:
         _interval_s(slices[0]),
         None if orientation is None else np.stack([normal, down_column, along_row]),
         None if position is None else np.array(position, float),
-        (f"The DICOM images are put in time order by their {order or 'InstanceNumber'}.",),
+        (
+            *notes,
+            f"The DICOM images are put in time order by their {order or 'InstanceNumber'}.",
+        ),
     )
+
+
+def _one_contrast(images: list[_Image]) -> tuple[list[_Image], list[str]]:
+    """The magnitudes of the first echo, where files of many frames hold phases or echoes too."""
+    notes = []
+    magnitudes = [image for image in images if image.get("ComplexImageComponent") == "MAGNITUDE"]
+    if 0 < len(magnitudes) < len(images):
+        images = magnitudes
+        notes.append("Of the DICOM frames, only the magnitudes are read.")
+    echoes = [_rounded(image.number("EffectiveEchoTime")) for image in images]
+    if None not in echoes and len(set(echoes)) > 1:
+        first = min(echoes)
+        images = [image for image, ms in zip(images, echoes, strict=True) if ms == first]
+        notes.append(f"Of the {len(set(echoes))} echoes, the one at {first:g} ms is read.")
+    return images, notes
 
 
 def _images_in(path: Path) -> list[_Image]:

@@ -98,7 +98,10 @@ def _series(geometry: Geometry, start: datetime, scale: float, window: float) ->
     sizes = np.linalg.norm(columns, axis=1)
     image.ImageOrientationPatient = _decimals(*(columns / sizes[:, None])[:2].ravel())
     image.PixelSpacing = _decimals(sizes[1], sizes[0])  # between rows, and then between columns
-    image.SliceThickness = image.SpacingBetweenSlices = _decimals(sizes[2])[0]
+    if len(geometry.matrix) == 3:
+        image.SliceThickness = image.SpacingBetweenSlices = _decimals(sizes[2])[0]
+    else:
+        image.SliceThickness = geometry.slice_mm and _decimals(geometry.slice_mm)[0]
     image.Columns, image.Rows = geometry.matrix[:2]
     image.ImagesInAcquisition = (*geometry.matrix, 1)[2]
     image.NumberOfTemporalPositions = geometry.n_frames
@@ -112,13 +115,15 @@ def _series(geometry: Geometry, start: datetime, scale: float, window: float) ->
 
 
 def _set_time(image: Dataset, frame: int, start: datetime, frame_s: float | None) -> None:
-    """Viewers sort frames by one tag or another, so all of them say when the frame begins."""
+    """Viewers sort frames by one tag or another, so all of them say when the frame begins.
+
+    TriggerTime is left out, as the standard allows it only in a gated scan.
+    """
     seconds = frame * (frame_s or 1)
     moment = start + timedelta(seconds=seconds)
     image.TemporalPositionIdentifier = image.AcquisitionNumber = frame + 1
     image.AcquisitionDate = image.ContentDate = f"{moment:%Y%m%d}"
     image.AcquisitionTime = image.ContentTime = f"{moment:%H%M%S.%f}"
-    (image.TriggerTime,) = _decimals(1000 * seconds)
 
 
 def _uid() -> UID:

@@ -52,7 +52,9 @@ def lps_affine(geometry: Geometry) -> np.ndarray:
         left, _, right = np.linalg.svd(rows)  # A qform cannot hold even a rounding error's shear.
         rows = left @ right
     affine = np.eye(4)
-    affine[:3, :3] = rows.T * [*(geometry.voxel_mm or (1.0,) * n_axes), 1.0][:3]
+    affine[:3, :3] = (
+        rows.T * [*(geometry.voxel_mm or (1.0,) * n_axes), geometry.slice_mm or 1.0][:3]
+    )
     affine[:3, 3] = geometry.centre_mm - affine[:3, :n_axes] @ (np.array(geometry.matrix) // 2)
     return affine
 

@@ -127,15 +127,10 @@ def _write(name: str, path: Path, result: Result) -> None:
     from mocoexp.models.extreme_file import write_extreme_file
 
     movie, geometry = result.movie, result.geometry
-
-    def template(frame: int) -> np.ndarray:
-        image = movie.frame(frame, geometry.matrix, geometry.reach, aligned=True)
-        return image.cpu().resolve_conj().numpy()
-
     if name == "frames":
         write_frames(path, result)
     elif name == "nifti":
-        write_nifti(path, result, template)
+        write_nifti(path, result, result.aligned)
         if len(result) > MAX_NIFTI1_SIZE:
             log.warning(
                 f"With more than {MAX_NIFTI1_SIZE:,} frames the series is NIfTI-2, which nibabel "
@@ -159,4 +154,4 @@ def _write(name: str, path: Path, result: Result) -> None:
         pictures = np.stack([montage(image, geometry) for image in result])
         write_movie(path, to_grey(pictures), geometry.frame_s)
     else:
-        write_extreme_file(path, movie, geometry)
+        write_extreme_file(path, movie, replace(geometry, matrix=result.encoded.matrix))

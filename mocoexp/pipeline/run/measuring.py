@@ -47,7 +47,7 @@ def measure(path: Path, overrides: Sequence[str], track: bool = False) -> Findin
         settings, asked = _with_overrides(folder, overrides)
         is_further = bool(asked) and asked.keys() <= set(FURTHER)
         keys = _only(asked, settings["analysis"]) if is_further else settings["analysis"]
-        check_settings(result.geometry, **keys)
+        check_settings(result.encoded, **keys)
         if "follow" in asked and result.movie.motion is None:
             raise InputError(
                 f"{folder.record.get('method')} has no fields to follow tissue by. Use a method "
@@ -105,7 +105,7 @@ def _only(asked: dict[str, Collection[str]], keys: dict[str, Any]) -> dict[str, 
 
 def _measure_further(path: Path, result: Result, keys: dict[str, Any]) -> Findings:
     earlier = Findings.open(path / "analysis.h5")
-    found = analyse_further(earlier, result.movie, result.geometry, path / MEASUREMENTS, **keys)
+    found = analyse_further(earlier, result.movie, result.encoded, path / MEASUREMENTS, **keys)
     earlier.update(found)
     earlier.save(path / "analysis.h5")
     return found
@@ -127,7 +127,7 @@ def _measure_again(
         cache = Cache(Path(root if root and Path(root).is_dir() else scratch))
         prepared = cache.obtain("prepare", dataset.prepared_key(), dataset.prepare_into).folder
         data = Acquisition.open(prepared / "acquisition")
-        if data.geometry.matrix != result.geometry.matrix or data.n_frames != len(result):
+        if data.geometry.matrix != result.encoded.matrix or data.n_frames != len(result):
             raise InputError(
                 "This version of mocoexp prepares the scan on another grid than the run's. Use "
                 "`mocoexp repeat`, and measure that."

@@ -49,7 +49,7 @@ def score(
     belt, ecg_s = (None if x is None else x.cpu().numpy() for x in (data.belt, data.ecg_s))
     findings = analyse(
         result.movie,
-        result.geometry,
+        result.encoded,
         truth,
         belt,
         ecg_s=ecg_s,

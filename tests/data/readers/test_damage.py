@@ -5,6 +5,7 @@ import pickle
 import tracemalloc
 
 import h5py
+import ismrmrd
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -132,6 +133,9 @@ def test_truncated_files(tmp_path, way, share):
     ("name", "content", "cure"),
     [
         ("P12345.7", b"\0" * 999, "ge_to_ismrmrd"),
+        ("P20480_GRE.7", b"\0" * 999, "ge_to_ismrmrd"),
+        ("renamed", b"\0" * 34 + b"GE_MED_NMR" + b"\0" * 999, "ge_to_ismrmrd"),
+        ("voxel.rda", b">>> Begin of header <<<", "spectroscopy"),
         ("scan.lab", b"\0" * 999, "philips_to_ismrmrd"),
         ("12/fid", b"\0" * 999, "bruker_to_ismrmrd"),
         ("IM0001", b"\0" * 128 + b"DICM", "images, not k-space"),
@@ -149,6 +153,14 @@ def test_other_vendors_files_are_sent_to_a_converter(tmp_path, name, content, cu
     for call in (read_scan, source_files) if "/" in name else (read_scan,):
         with refusal(cure):
             call(tmp_path / name.partition("/")[0])
+
+
+@pytest.mark.parametrize("dtype", ["f4", "c8"])
+def test_ismrmrd_images_are_named(tmp_path, dtype):
+    with ismrmrd.Dataset(tmp_path / "a.h5") as file:
+        file.append_image("image_0", ismrmrd.Image.from_array(np.ones((16, 16), dtype)))
+    with refusal("ISMRMRD images, not k-space"):
+        read_scan(tmp_path / "a.h5")
 
 
 def test_a_refusal_shows_the_notes_before_it(tmp_path):

@@ -67,12 +67,16 @@ def write_dicom(folder):
     return folder
 
 
-def write_enhanced_dicom(folder):
+def write_enhanced_dicom(folder, contrasts=(("MAGNITUDE", 2),)):
+    """contrasts: each one's component and echo time. All but the last are blank."""
     groups = [
         item(
             PlanePositionSequence=[item(ImagePositionPatient=position(index))],
             FrameContentSequence=[item(FrameAcquisitionDateTime=f"2020010112000{time / 2:.1f}")],
+            MRImageFrameTypeSequence=[item(ComplexImageComponent=component)],
+            MREchoSequence=[item(EffectiveEchoTime=float(echo_ms))],
         )
+        for component, echo_ms in contrasts
         for time, index in np.ndindex(3, 12)
     ]
     shared = [item(PixelMeasuresSequence=[item(**PLANE)])]
@@ -80,8 +84,22 @@ def write_enhanced_dicom(folder):
         "PerFrameFunctionalGroupsSequence": groups,
         "SharedFunctionalGroupsSequence": shared,
     }
-    save_dicom(folder / "a.dcm", IMAGES.reshape(36, 18, 24), **sequences)
+    pixels = np.pad(IMAGES.reshape(36, 18, 24), [(len(groups) - 36, 0), (0, 0), (0, 0)])
+    save_dicom(folder / "a.dcm", pixels, **sequences)
     return folder / "a.dcm"
+
+
+def write_echoes_and_phases(folder):
+    return write_enhanced_dicom(folder, [("PHASE", 2), ("MAGNITUDE", 4), ("MAGNITUDE", 2)])
+
+
+def test_enhanced_frames_of_two_types_are_refused(tmp_path):
+    file = pydicom.dcmread(path := write_enhanced_dicom(tmp_path))
+    for index, group in enumerate(file.PerFrameFunctionalGroupsSequence):
+        group.MRImageFrameTypeSequence[0].FrameType = ["DERIVED", ["WATER", "FAT"][index % 2]]
+    file.save_as(path)
+    with pytest.raises(InputError, match="FrameType"):
+        scan_series(path)
 
 
 def centroid(image):
@@ -89,7 +107,9 @@ def centroid(image):
     return (np.indices(image.shape) * weights).reshape(image.ndim, -1).sum(1) / weights.sum()
 
 
-@pytest.mark.parametrize("write", [write_nifti, write_dicom, write_enhanced_dicom])
+@pytest.mark.parametrize(
+    "write", [write_nifti, write_dicom, write_enhanced_dicom, write_echoes_and_phases]
+)
 def test_the_truth_lies_where_the_file_puts_it_at_each_time(write, tmp_path):
     scan = scan_series(write(tmp_path), coils=1)
     assert len(scan.truth.images) == 3 and scan.kspace.shape[1] * scan.tr_s == pytest.approx(1.5)

@@ -1,4 +1,6 @@
 import re
+import shutil
+import subprocess
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -160,7 +162,7 @@ def test_itk_reads_the_dicom_series_as_it_reads_the_nifti(tmp_path, directions):
     files = {name: pydicom.dcmread(name) for name in reader.GetGDCMSeriesFileNames(str(folder))}
     assert len({file.SOPInstanceUID for file in files.values()}) == 3 * (10 if n_axes == 3 else 1)
     for frame in range(3):
-        own = {name: file for name, file in files.items() if file.TriggerTime == 400 * frame}
+        own = {name: file for name, file in files.items() if file.AcquisitionNumber == frame + 1}
         for file in own.values():
             assert file.TemporalPositionIdentifier == frame + 1 and file.TemporalResolution == 400
             assert float(file.AcquisitionTime) == 0.4 * frame and file.SeriesInstanceUID == series
@@ -179,6 +181,38 @@ def test_itk_reads_the_dicom_series_as_it_reads_the_nifti(tmp_path, directions):
             at = ours.TransformPhysicalPointToContinuousIndex(place)
             assert np.abs(at - np.rint(at)).max() < 1e-3
             assert abs(theirs[index] / scale - ours[tuple(map(round, at))]) < 1e-4
+
+
+@pytest.mark.skipif(not shutil.which("dciodvfy"), reason="needs dicom3tools")
+@pytest.mark.parametrize(
+    ("geometry", "thickness"),
+    [
+        (Geometry((6, 5), 2), None),
+        (Geometry((6, 5), 2, (2.0, 3.0), 0.4, directions=((0, 1, 0), (0, 0, -1)), slice_mm=8), 8),
+        (Geometry((6, 5, 4), 1, (2.0, 3.0, 2.5)), 2.5),
+    ],
+)
+def test_the_dicom_series_keeps_to_the_standard(tmp_path, geometry, thickness):
+    image = StaticImage(torch.ones(geometry.matrix) + 0j)
+    Result(Movie(geometry.n_frames, image), geometry).save(tmp_path / "result.h5")
+    file = max(export(tmp_path, "dicom")[0].iterdir())
+    verdict = subprocess.run(["dciodvfy", file], capture_output=True, text=True, check=True).stderr
+    assert "MRImage" in verdict and "Error" not in verdict
+    assert pydicom.dcmread(file).SliceThickness == thickness
+
+
+def test_oversampling_is_cropped_from_all_that_a_result_shows(tmp_path):
+    whole = moving_run(tmp_path, (16, 13))
+    Result(whole.movie, replace(whole.geometry, recon_matrix=(16, 8))).save(tmp_path / "result.h5")
+    cropped = Result.open(tmp_path)
+    np.testing.assert_array_equal(cropped[1], whole[1][:, 2:10])
+    np.testing.assert_array_equal(cropped.displacement(1), whole.displacement(1)[..., 2:10])
+    (folder,) = export(tmp_path, "nifti")
+    for name in ("images", "template"):
+        image = itk.ReadImage(folder / f"{name}.nii.gz")
+        assert image.GetSize()[:2] == (16, 8)
+        place = image.TransformIndexToPhysicalPoint((8, 4, 0, 0))[:3]
+        np.testing.assert_allclose(place, whole.geometry.centre_mm, atol=1e-3)
 
 
 @pytest.mark.parametrize("matrix", [(16, 13), (16, 13, 10)])

@@ -44,6 +44,8 @@ class Raw:
     says_cartesian: the header says so of a stored trajectory.
     fov_is_fixed: the field of view was prescribed, though the matrix was not.
     sign_is_known: `directions` allow for the vendor's sign in the exponent.
+    time_scale: the time that a readout stands for in its frame, over `tr_s`. It is below 1 where
+        frames are padded, or gathered from several heartbeats.
     dwell_us: the time between samples; 0 if unknown.
     unused: (readouts, 1 or samples) True for padding, and for what was not sampled.
     """
@@ -71,5 +73,6 @@ class Raw:
     fov_is_fixed: bool = False
     is_siemens: bool = False
     sign_is_known: bool = False
+    time_scale: float = 1.0
     dwell_us: float = 0.0
     unused: np.ndarray | None = None

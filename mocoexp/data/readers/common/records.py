@@ -20,6 +20,8 @@ MILLISECOND, SIEMENS_TICK_S = 1e-3, 2.5e-3
 LINE, PARTITION = "kspace_encode_step_1", "kspace_encode_step_2"
 # Where Siemens' converter keeps each counter's value at k = 0, in a record's `user` counters.
 CENTRE_PLACES = {LINE: 5, PARTITION: 6}
+# Siemens' counters that a sequence may use as it likes. They are the first `user` counters.
+FREE_COUNTERS = ("Ida", "Idb", "Idc", "Idd", "Ide")
 
 _COUNTERS = (LINE, PARTITION, "average", "slice", "contrast", "phase", "repetition", "set")
 _SIZES = ("number_of_samples", "active_channels", "discard_pre", "discard_post", "center_sample")
@@ -56,6 +58,7 @@ class Header:
     is_siemens: bool = False
     has_separate_calibration: bool = False
     is_pulseq: bool = False
+    is_spectroscopy: bool = False
 
 
 class Samples(Protocol):

@@ -223,6 +223,11 @@ def _by_sequence(
     raw.fov_is_fixed = sequence.fov_mm is not None
     if options.tr_s is None and not sequence.is_triggered:
         raw.tr_s = mean_interval(sequence.starts_s, notes)
+        if sequence.has_soft_delays:
+            notes.warn(
+                f"{sequence.path.name} has soft delays, which the operator may have changed, and "
+                "an array has no time stamps to tell. If the timing is wrong, give dataset.tr_s."
+            )
     return raw, arranged, names
 
 

@@ -113,7 +113,7 @@ def _sampled(grid: Arranged, header: Header | None, options: Options, notes: Not
     if not is_sampled.any():
         raise InputError("K-space is all zeros. Export the scan again.")
     n_frames = math.prod(grid.time_shape[:2])
-    rows, is_padding = _equal_frames(is_sampled.any(1), n_frames)
+    rows, is_padding = _equal_frames(np.asarray(is_sampled.any(1)), n_frames)
     columns = np.flatnonzero(is_sampled.any(0))
     span = slice(int(columns[0]), int(columns[-1]) + 1)
 
@@ -169,10 +169,16 @@ def _spaces(
     """The reconstructed grid and the encoded one."""
     if header is not None and header.image.matrix and k_axes[:2] == ["samples", "readouts"]:
         return header.image, Space(matrix, header.encoded.fov_mm)
-    halved = tuple(
-        n // 2 if name == "samples" else n for name, n in zip(k_axes, matrix, strict=True)
-    )
-    if options.matrix in (halved, *halved[:1] * (len(set(halved)) == 1)):
-        notes.append("The readout is taken to be oversampled twofold, to fit dataset.matrix.")
-        return Space(halved), Space(matrix)
-    return Space(matrix), Space(matrix)
+    halved = without_oversampling(matrix, k_axes.index("samples"), options, notes)
+    return Space(halved or matrix), Space(matrix)
+
+
+def without_oversampling(
+    sizes: tuple[int, ...], readout_axis: int, options: Options, notes: Notes
+) -> tuple[int, ...] | None:
+    """The user's matrix, if it is a grid's own but for a readout of half the length."""
+    halved = tuple(n // 2 if axis == readout_axis else n for axis, n in enumerate(sizes))
+    if options.matrix != halved and set(halved) != {options.matrix}:
+        return None
+    notes.append("The readout is taken to be oversampled twofold, to fit dataset.matrix.")
+    return halved

@@ -151,6 +151,11 @@ class Catalogue:
         if self.path.is_dir():
             with limits.refusing_damage(self.path):
                 return vendors.advice_for_names(self.path, (f.name for f in self.path.iterdir()))
+        if kind_of(self.path) == "hdf5" and _holds_mrd_images(self.path, self.openers):
+            return (
+                f"{self.path} holds ISMRMRD images, not k-space. Name the raw file that they were "
+                "made from."
+            )
         arrays = [array for opener in self.openers.values() if (array := opener()).size > 64]
         is_bytes = all(array.dtype.itemsize == 1 for array in arrays)
         if kind_of(self.path) != "hdf5" or any(array.is_complex for array in arrays):
@@ -252,6 +257,15 @@ def affixes(name: str, role: str) -> tuple[str, str] | None:
     word = max(inside, key=lambda word: (simple.rfind(word) + len(word), len(word)))
     prefix, _, suffix = simple.rpartition(word)
     return None if any(other in suffix for other in usual_elsewhere) else (prefix, suffix)
+
+
+def _holds_mrd_images(path: Path, names: Iterable[str]) -> bool:
+    with limits.refusing_damage(path), open_hdf5(path) as file:
+        headers = (file[name].parent.get("header") for name in names if name.endswith("/data"))
+        return any(
+            isinstance(header, h5py.Dataset) and "image_type" in (header.dtype.names or ())
+            for header in headers
+        )
 
 
 def _expanded(text: str) -> Path:

@@ -36,12 +36,13 @@ class Sequence:
     frequencies_hz: the offset of that excitation, which tells slices apart.
     labels: the values of the labels that the sequence sets, such as SLC.
     fov_mm: along x, y and z, if the sequence defines it.
+    has_soft_delays: the operator may have changed its times.
     is_triggered: it waits for the heart or the breath, so its own times are too short.
     """
 
     def __init__(self, path: Path, notes: Notes) -> None:
         self.path = path
-        text = _checked_text(path, notes)
+        text = _with_known_labels(_checked_text(path, notes), notes)
         with _quietly(path):
             sequence = _parse(text, path)
             blocks = np.array(list(sequence.block_events))
@@ -56,13 +57,11 @@ class Sequence:
             self.starts_s = starts[has_adc] + adcs[:, 2]
             if not (np.isfinite(adcs).all() and adcs[:, :2].min() > 0 and durations.min() >= 0):
                 raise ValueError("a readout or a block has no length")
-            pulses = _described(sequence, blocks, events[:, RF], _describe_pulse).reshape(-1, 3)
+            pulses = _described(sequence, blocks, events[:, RF], _describe_pulse).reshape(-1, 4)
             pulses[:, 0] += starts[events[:, RF] > 0]
             self._pulses = pulses[pulses[:, 1] != 0]
-            excited = self._pulses[self._pulses[:, 1] > 0]
             self.pulses = np.searchsorted(self._pulses[:, 0], self.starts_s, "right") - 1
-            self.excitations = np.searchsorted(excited[:, 0], self.starts_s, "right") - 1
-            self.frequencies_hz = np.append(excited[:, 2], 0)[self.excitations]
+            self.has_soft_delays = "\nextension DELAYS" in text
             self.fov_mm = _field_of_view(sequence.definitions.get("FOV"))
             triggers = sequence.trigger_library.data.values()
             self.is_triggered = any(kind == PHYSIOLOGICAL_TRIGGER for kind, *_ in triggers)
@@ -72,6 +71,10 @@ class Sequence:
             found = sequence.evaluate_labels(evolution="adc") if events[:, EXTENSION].any() else {}
             self.labels = {name: np.broadcast_to(v, len(adcs)) for name, v in found.items()}
             self._moments = [g and g.antiderivative() for g in sequence.get_gradients()]
+            self._find_gentle_refocusing(notes)
+            excited = self._pulses[self._pulses[:, 1] > 0]
+            self.excitations = np.searchsorted(excited[:, 0], self.starts_s, "right") - 1
+            self.frequencies_hz = np.append(excited[:, 2], 0)[self.excitations]
 
     def points(self) -> np.ndarray:
         """(all samples, 3) float32, in cycles per metre. An excitation starts from k = 0.
@@ -97,6 +100,32 @@ class Sequence:
         spans = trajectory.max((0, 1)) - trajectory.min((0, 1))
         cycles = spans * np.divide(self.fov_mm or 0, 1000)
         trajectory[..., (spans < 0.01 * spans.max()) & (cycles < 0.5)] = 0
+
+    def _find_gentle_refocusing(self, notes: Notes) -> None:
+        """An echo train's pulses may be below 90°. Where the file does not state their use,
+        they refocus if that brings the next readout nearer to k = 0 than an excitation would."""
+        times, effects, _, is_guess = self._pulses.T
+        if not is_guess.any():
+            return
+        followed, firsts = np.unique(self.pulses, return_index=True)
+        middles = self._moment_at((self.starts_s + self.lengths * self.dwells_s / 2)[firsts])
+        middle_after = dict(zip(followed.tolist(), middles, strict=True))
+        offset, n_found = np.zeros(3), 0
+        for index, moment in enumerate(self._moment_at(times)):
+            excited, refocused = -moment, -2 * moment - offset
+            # A train goes on after a refocusing pulse, and starts after an excitation that is
+            # not read out.
+            is_in_train = index > 0 and (effects[index - 1] < 0 or index - 1 not in middle_after)
+            if is_in_train and index in middle_after and is_guess[index] and effects[index] > 0:
+                distances = np.linalg.norm(middle_after[index] + [refocused, excited], axis=1)
+                if distances[0] < 0.9 * distances[1] - 1:
+                    effects[index], n_found = -1, n_found + 1
+            offset = excited if effects[index] > 0 else refocused
+        if n_found:
+            notes.append(
+                f"{self.path.name} does not state its pulses' use. {n_found:,} of at most 90° are "
+                "taken to refocus, as they go on with an echo train."
+            )
 
     def _moment_at(self, times: np.ndarray) -> np.ndarray:
         return np.stack(
@@ -133,6 +162,19 @@ def _checked_text(path: Path, notes: Notes) -> str:
                 raise ValueError(f"shape {shape[1]} does not hold the samples that it claims")
         _check_extensions(text)
     return text
+
+
+def _with_known_labels(text: str, notes: Notes) -> str:
+    """pypulseq refuses a label that is newer than it, so such labels become an idle one."""
+    from pypulseq.supported_labels_rf_use import get_supported_labels
+
+    sections = r"(?<=\nextension LABEL(?:SET|INC) )[0-9]+\n(?:[0-9][^\n]*\n)*"
+    names = {name for part in re.findall(sections, text) for name in re.findall("[A-Z]\\w*", part)}
+    if not (unknown := sorted(names - set(get_supported_labels()))):
+        return text
+    notes.append(f"The sequence's labels {', '.join(unknown)[:80]} are passed over.")
+    words = rf"\b({'|'.join(unknown)})\b"
+    return re.sub(sections, lambda part: re.sub(words, "TRID", part[0]), text)
 
 
 def _breaks_its_signature(text: str) -> bool:
@@ -179,7 +221,7 @@ def _parse(text: str, path: Path) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         (copy := Path(folder) / "copy.seq").write_bytes(text.encode("ascii", "replace"))
         try:
-            sequence.read(str(copy), remove_duplicates=False)
+            sequence.read(str(copy), detect_rf_use=False, remove_duplicates=False)
         except ValueError as error:
             if not (unknown := re.search(r"section code: extension ([A-Z_]{1,40}) ", str(error))):
                 raise
@@ -202,17 +244,18 @@ def _describe_adc(block: Any) -> tuple[float, float, float]:
     return block.adc.num_samples, block.adc.dwell, block.adc.delay
 
 
-def _describe_pulse(block: Any) -> tuple[float, float, float]:
-    """When it acts, whether it excites (1), refocuses (-1) or does neither, and its frequency."""
+def _describe_pulse(block: Any) -> tuple[float, float, float, bool]:
+    """When it acts; whether it excites (1), refocuses (-1) or does neither; its frequency; and
+    whether its effect is a guess."""
     from pypulseq import calc_rf_center
 
     pulse = block.rf
-    use = getattr(pulse, "use", "undefined")
-    if use == "undefined":  # Files before version 1.5 do not say, so the flip angle decides.
+    # Files before version 1.5 do not say, so the flip angle decides.
+    if is_guess := (use := pulse.use) == "undefined":
         turns = abs(np.sum(pulse.signal[:-1] * np.diff(pulse.t)))
         use = "excitation" if 360 * turns < 90.5 else "refocusing"
     effect = {"excitation": 1, "refocusing": -1}.get(use, 0)
-    return pulse.delay + calc_rf_center(pulse)[0], effect, pulse.freq_offset
+    return pulse.delay + calc_rf_center(pulse)[0], effect, pulse.freq_offset, is_guess
 
 
 def _field_of_view(definition: Any) -> tuple[float, ...] | None:

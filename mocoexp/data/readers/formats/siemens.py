@@ -11,7 +11,7 @@ import io
 import struct
 from array import array
 from collections.abc import Iterator
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -32,6 +32,7 @@ from mocoexp.errors import InputError
 
 MAX_PROTOCOL_BYTES = 2**26
 MAX_TRAILING_BYTES = 2**20
+PACKET_LAYOUTS = ("E11", "XA30", "XA61")  # a version of the software for each layout
 FLAGS = {
     "NOISEADJSCAN": records.NOISE,
     "PATREFSCAN": records.CALIBRATION_ONLY,
@@ -59,6 +60,10 @@ FIELDS = {
     "UsedChannels": "active_channels",
     "CenterCol": "center_sample",
 }
+
+
+class EmptyMeasurement(InputError):
+    """It was cancelled, or is an adjustment that needed no data."""
 
 
 @dataclass(frozen=True)
@@ -121,6 +126,8 @@ def open_siemens(path: Path, span: tuple[int, int], notes: Notes) -> Records:
     with limits.refusing_damage(path), path.open("rb") as file:
         is_newer = has_measurement_table(file.read(128))
         layout = Layout.of(is_newer)
+        if span[0] == span[1]:
+            _refuse_empty(path)
         file.seek(span[0])
         length = int.from_bytes(file.read(4), "little")
         if not 8 <= length <= min(MAX_PROTOCOL_BYTES, span[1] - span[0]):
@@ -135,6 +142,13 @@ def open_siemens(path: Path, span: tuple[int, int], notes: Notes) -> Records:
     respiration = partial(_respiration, path, signals, is_newer, protocol.version, notes)
     return Records(
         path, heads, lambda _: protocol.header, samples, [None] * len(heads), respiration
+    )
+
+
+def _refuse_empty(path: Path) -> NoReturn:
+    raise EmptyMeasurement(
+        f"This measurement of {path} holds no readouts, so it was cancelled or the file is "
+        "truncated. If the file holds several, choose another with dataset.measurement."
     )
 
 
@@ -181,7 +195,7 @@ def _walk(
             "file was cut short. What it holds is read. If the scan ran to its end, copy it again."
         )
     if not offsets:
-        _refuse(path, "it holds no readouts")
+        _refuse_empty(path)
     return np.frombuffer(heads, layout.head), np.array(offsets), signals
 
 
@@ -195,6 +209,8 @@ def _translated(blocks: np.ndarray) -> np.ndarray:
         heads[ours] = blocks[theirs]
     for theirs, ours in COUNTERS.items():
         heads["idx"][ours] = blocks["Counter"][theirs]
+    for index, name in enumerate(records.FREE_COUNTERS):
+        heads["idx"]["user"][:, index] = blocks["Counter"][name]
     for theirs, ours in (("CenterLin", LINE), ("CenterPar", PARTITION)):
         heads["idx"]["user"][:, CENTRE_PLACES[ours]] = blocks[theirs]
     heads["physiology_time_stamp"][:, 0] = blocks["PMUTimeStamp"]
@@ -215,17 +231,21 @@ def _respiration(
     path: Path, offsets: list[int], is_newer: bool, version: str | None, notes: Notes, tick_s: float
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The trace of the scanner's own breathing cushion, from the blocks between the readouts."""
-    try:
-        with path.open("rb") as file, redirect_stdout(io.StringIO()):
-            blocks = []
-            for offset in offsets:
-                file.seek(offset)
-                blocks.append(Mdb(file, is_newer))
-            monitor = PMU(blocks, version)
-    except Exception:  # twixtools raises whatever a packet of an unknown layout leads to.
+    blocks, is_read = [], not offsets
+    # twixtools raises whatever a packet of an unknown layout leads to.
+    with suppress(Exception), path.open("rb") as file:
+        for offset in offsets:
+            file.seek(offset)
+            blocks.append(Mdb(file, is_newer))
+        # A scanner's packets may be older than its software.
+        for layout in dict.fromkeys((version, *PACKET_LAYOUTS)):
+            with suppress(Exception), redirect_stdout(io.StringIO()):
+                monitor = PMU(blocks, layout)
+                for name in ("RESP", "RESP CUSH", "RSR1", "RSR2"):
+                    if len(trace := monitor.signal.get(name, ())) and np.ptp(trace):
+                        return monitor.timestamp[name] * tick_s, trace
+                if is_read := bool(monitor.signal or not monitor.pmublocks):
+                    break
+    if not is_read:
         notes.append("The physiological signals could not be read, and are unused (dataset.belt).")
-        return None
-    for name in ("RESP", "RESP CUSH", "RSR1", "RSR2"):
-        if len(trace := monitor.signal.get(name, ())) and np.ptp(trace):
-            return monitor.timestamp[name] * tick_s, trace
     return None

@@ -27,6 +27,7 @@ KEYS = {
     "phase_mm": r"sSliceArray\.asSlice\[0\]\.dPhaseFOV",
     "slab_mm": r"sSliceArray\.asSlice\[0\]\.dThickness",
     "reference": r"sPat\.ucRefScanMode",
+    "spectral_points": r"sSpecPara\.lVectorSize",
     "tr_us": r"alTR\[0\]",
     "dwell_ns": r"sRXSPEC\.alDwellTime\[0\]",
 }
@@ -65,6 +66,7 @@ def parse_protocol(content: bytes) -> Protocol:
         is_siemens=True,
         has_separate_calibration=values["reference"] == SEPARATE_REFERENCE,
         is_pulseq=bool(re.search(r"tSequenceFileName[^\n]{0,200}pulseq", text, re.IGNORECASE)),
+        is_spectroscopy=values["spectral_points"] > 1,
     )
     return Protocol(header, values["dwell_ns"] / 1000, version[1] if version else None)
 

@@ -8,9 +8,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 CONVERTERS = "ge_to_ismrmrd, philips_to_ismrmrd or bruker_to_ismrmrd"
+SPECTROSCOPY = "holds spectroscopy, which mocoexp does not reconstruct."
 # By a file's name.
 FOREIGN_FILES = {
-    r"p[0-9]+\.7|scanarchive.*": ("a GE raw file", "ge_to_ismrmrd"),
+    r".*\.7(\.(anon|gz|bz2|[0-9]+))?|scanarchive.*": ("a GE raw file", "ge_to_ismrmrd"),
     r".*\.(raw|lab|sin|data|list)": ("a Philips raw file", "philips_to_ismrmrd"),
     r"fid|ser|acqp|method|rawdata\.job[0-9]+": ("a Bruker raw file", "bruker_to_ismrmrd"),
 }
@@ -33,6 +34,10 @@ def advice_for_file(path: Path, start: bytes) -> str | None:
     """Why a file that is not of a known format cannot be read, if its kind is recognised."""
     if start[128:132] == b"DICM" or re.search(r"\.(dcm|ima|nii|nii\.gz)$", path.name.lower()):
         return f"{path} holds images, not k-space. Export the raw data from the scanner."
+    if re.search(r"\.(rda|sdat|spar)$", path.name.lower()):
+        return f"{path} {SPECTROSCOPY}"
+    if re.search(b"GE_MED_NMR|INVALIDNMR", start):
+        return advice_for_names(path, ["P00000.7"])
     if start.startswith(b"yardl"):
         return f"{path} is an MRD stream of version 2. Convert it to ISMRMRD's HDF5 form first."
     return advice_for_names(path, [path.name])

@@ -19,8 +19,8 @@ from mocoexp.data.readers.inference.breathing import read_belt
 from mocoexp.data.readers.inference.components import choose_components
 from mocoexp.data.readers.inference.conventions import follow_conventions
 from mocoexp.data.readers.inference.gaps import gap_that_matters
-from mocoexp.data.readers.inference.header import settle_grids
-from mocoexp.data.readers.inference.units import Extent, to_grid_units
+from mocoexp.data.readers.inference.header import PLAUSIBLE_FOV_MM, settle_grids
+from mocoexp.data.readers.inference.units import Extent, encoded_matrix, to_grid_units
 from mocoexp.data.readers.inference.weights import check_weights, full_weights
 from mocoexp.data.scan import CalibrationLines, Scan
 from mocoexp.errors import InputError
@@ -74,8 +74,15 @@ def infer_scan(raw: Raw, catalogue: Catalogue, options: Options, notes: Notes) -
         notes,
     )
     extent = Extent.of(raw.trajectory)
+    wider = encoded_matrix(known, image, encoded, extent) if known else None
+    if wider and (truth is not None or (maps is not None and _spans(maps.shape[1:], known or ()))):
+        wider = None
+        notes.append(
+            "The truth or the maps span the reconstructed field of view, so the oversampling "
+            "beyond it is not fitted."
+        )
     if maps is not None:
-        _check_maps(maps.shape[1:], known or extent.matrix())
+        _check_maps(maps.shape[1:], wider or known or extent.matrix())
         if not known and extent.ends_at(np.array(maps.shape[1:]) / 2):
             known, source = maps.shape[1:], "from the maps"
     matrix = known or extent.matrix()
@@ -84,7 +91,8 @@ def infer_scan(raw: Raw, catalogue: Catalogue, options: Options, notes: Notes) -
         f"The matrix is {list(matrix)}, {source if known else 'to hold the trajectory'} "
         "(dataset.matrix)."
     )
-    _doubt_the_matrix(extent, matrix, bool(asked), notes)
+    is_stated = not asked and raw.units == "grid" and not raw.header_is_loose
+    _doubt_the_matrix(extent, matrix, bool(asked), is_stated, notes)
     if voxel_mm is None and fov_mm is not None:
         voxel_mm = tuple(length / size for length, size in zip(fov_mm, matrix, strict=True))
         sizes = " × ".join(f"{size:.4g}" for size in voxel_mm)
@@ -94,8 +102,17 @@ def infer_scan(raw: Raw, catalogue: Catalogue, options: Options, notes: Notes) -
     if noise is not None:
         noise = extras.check_noise(noise, n_coils, kspace.exponent, notes)
     tr_s = options.tr_s or raw.tr_s
+    tr_s = tr_s and tr_s * raw.time_scale
     belt = read_belt(raw, catalogue, options, tr_s, notes)
     weights, weights_are_marks = _settle_weights(weights, raw, options, notes)
+    if wider:
+        zoom = np.divide(wider, matrix).astype(np.float32)
+        raw.trajectory *= zoom
+        scales = scales * zoom
+        notes.append(
+            f"The fit spans the encoded field of view, {list(wider)}, and its oversampling is "
+            "cropped from the result. The analysis counts voxels on the whole of it."
+        )
     calibration = raw.calibration
     if calibration is not None:
         points = calibration.trajectory[..., components] * scales.astype(np.float32)
@@ -109,7 +126,7 @@ def infer_scan(raw: Raw, catalogue: Catalogue, options: Options, notes: Notes) -
     scan = Scan(
         kspace,
         raw.trajectory,
-        tuple(matrix),
+        wider or tuple(matrix),
         matrix_is_fixed=bool(known) or maps is not None or (raw.fov_is_fixed and bool(fov_mm)),
         weights=weights,
         n_frames=n_true if 1 < n_true <= n_readouts else raw.n_frames,
@@ -125,6 +142,8 @@ def infer_scan(raw: Raw, catalogue: Catalogue, options: Options, notes: Notes) -
         truth=truth,
         calibration=calibration,
         weights_are_marks=weights_are_marks,
+        recon_matrix=tuple(matrix) if wider else None,
+        slice_mm=_slice_thickness(raw, options, components),
     )
     _doubt_skipped_lines(scan, extent, notes)
     scan = follow_conventions(scan, raw, options, extent.swept.sum() > 1, notes)
@@ -188,10 +207,26 @@ def _is_reversed(raw: Raw, matrix: Matrix) -> bool:
     return True
 
 
-def _check_maps(own: Matrix, matrix: Matrix) -> None:
-    """Maps may be finer or coarser than the image, but they must span its field of view."""
+def _slice_thickness(raw: Raw, options: Options, components: tuple[int, ...]) -> float | None:
+    """Of a 2D scan: the size along the component left out, as given or else by the header."""
+    if len(components) != 2 or max(components) > 2:
+        return None
+    across = 3 - sum(components)
+    if isinstance(options.voxel_mm, tuple) and len(options.voxel_mm) == 3:
+        return float(options.voxel_mm[across])
+    fov_mm = raw.image.fov_mm or ()
+    is_plausible = len(fov_mm) == 3 and PLAUSIBLE_FOV_MM[0] <= fov_mm[components[0]]
+    return fov_mm[across] if is_plausible and 0 < fov_mm[across] <= PLAUSIBLE_FOV_MM[1] else None
+
+
+def _spans(own: Matrix, matrix: Matrix) -> bool:
+    """Maps may be finer or coarser than the image, but they must have its proportions."""
     expected = np.multiply(matrix, max(own) / max(matrix))
-    if np.any(np.abs(expected - own) > 2 + 0.04 * expected):
+    return bool(np.all(np.abs(expected - own) <= 2 + 0.04 * expected))
+
+
+def _check_maps(own: Matrix, matrix: Matrix) -> None:
+    if not _spans(own, matrix):
         raise InputError(
             f"The sizes of the maps, {list(own)}, disagree with the matrix {list(matrix)}. They "
             "have another axis order or field of view. Check dataset.maps, or set "
@@ -221,7 +256,10 @@ def _doubt_skipped_lines(scan: Scan, extent: Extent, notes: Notes) -> None:
         return
 
 
-def _doubt_the_matrix(extent: Extent, matrix: Matrix, is_asked: bool, notes: Notes) -> None:
+def _doubt_the_matrix(
+    extent: Extent, matrix: Matrix, is_asked: bool, is_stated: bool, notes: Notes
+) -> None:
+    """is_stated: the file gives both the matrix and the unit."""
     shares, spanned = 2 * extent.peaks / matrix, list(extent.matrix())
     cure = "Check dataset.matrix and dataset.units."
     if np.any(extent.peaks > np.array(matrix) / 2 * 1.05 + 1):
@@ -233,7 +271,9 @@ def _doubt_the_matrix(extent: Extent, matrix: Matrix, is_asked: bool, notes: Not
             notes.append(f"{seen} (dataset.matrix, dataset.units).")
         else:
             notes.warn(f"{seen}. That matrix may be a placeholder. {cure}")
-    if shares.max() < 0.7:
+    if shares.max() < 0.7 and is_stated:
+        notes.append(f"The scan resolves {spanned}, and is interpolated (dataset.matrix).")
+    elif shares.max() < 0.7:
         notes.warn(
             f"The trajectory spans only {spanned}, so the image is interpolated. The matrix is too "
             f"large, or the unit is wrong. {cure}"

@@ -167,6 +167,22 @@ def to_grid_units(
     return None if fov_mm is None else tuple(fov_mm.tolist()), scales
 
 
+def encoded_matrix(
+    matrix: tuple[int, ...], image: Space, encoded: Space, extent: Extent
+) -> tuple[int, ...] | None:
+    """`matrix` with the phase and slice oversampling, at its voxel size; None if there is none.
+
+    Signal from there folds into an accelerated scan. That along the readout never does.
+    """
+    if (crop := _crop(image, encoded)) is None:
+        return None
+    sizes = np.where(extent.swept, matrix, np.maximum(matrix, np.rint(matrix / crop)))
+    if np.all(sizes == matrix):
+        return None
+    limits.check_matrix(wider := tuple(map(int, sizes)))
+    return wider
+
+
 def _guess_units(
     extent: Extent,
     matrix: np.ndarray | None,
@@ -223,7 +239,14 @@ def _grid_scales(extent: Extent, image: Space, encoded: Space) -> np.ndarray:
     crop = _crop(image, encoded)
     if crop is not None and image.matrix and encoded.matrix:
         misses = [np.abs(np.log(2 * extent.peaks / s.matrix)) for s in (encoded, image) if s.matrix]
-        scales = np.where((misses[0] < misses[1]) | ~extent.swept, crop, 1)
+        is_encoded = (misses[0] < misses[1]) | ~extent.swept
+        if extent.swept.sum() == 1:
+            # Equal matrices mean interpolation, or a header that kept the field of view of an
+            # oversampling that is gone. Believed, the latter makes the readout the coarser axis.
+            resolved = crop * encoded.matrix / image.matrix
+            is_fine = resolved > resolved[~extent.swept][0] / 1.5
+            is_encoded |= (misses[0] == misses[1]) & is_fine
+        scales = np.where(is_encoded, crop, 1)
         # Radial headers often state the readout's oversampling along x alone.
         overshoots = extent.swept & (2 * scales * extent.peaks > 1.3 * np.array(image.matrix))
         scales = np.where(overshoots, scales[0], scales)

@@ -28,7 +28,7 @@ def cartesian_lines(
     lengths = heads["number_of_samples"].astype(int)[:, None]
     places = np.arange(kspace.shape[2]) + heads["discard_pre"][:, None]
     places = np.where(flagged(heads, REVERSED)[:, None], lengths - 1 - places, places)
-    centres = heads["center_sample"][:, None].astype(int)
+    centres = forward_centres(kspace, heads, header, np.abs(ky))[:, None]
     if not centres.all():
         # Zero is the centre of a half echo, and also what a writer leaves there if it does not say.
         rows = _nearest_centre(heads, header, np.abs(ky))
@@ -36,6 +36,26 @@ def cartesian_lines(
         if places[rows].ravel()[power.argmax()] >= lengths[0, 0] / 8:
             centres = np.where(centres > 0, centres, lengths // 2)
     return np.stack(np.broadcast_arrays((places - centres).astype(np.float32), ky[:, None]), -1)
+
+
+def forward_centres(
+    kspace: Readouts, heads: np.ndarray, header: Header, off_centre: np.ndarray
+) -> np.ndarray:
+    """(readouts,): the sample at k = 0, counted as if every readout ran forwards; 0 if unknown.
+
+    Writers count a reversed readout's centre either as it is stored, or after turning it round.
+    kspace: as stored. off_centre: (readouts,), least for the lines that pass nearest to k = 0.
+    """
+    centres, is_reversed = heads["center_sample"].astype(int), flagged(heads, REVERSED)
+    if not is_reversed.any():
+        return centres
+    rows = _nearest_centre(heads, header, np.where(is_reversed, off_centre, np.inf))
+    if not len(rows := rows[is_reversed[rows]]):
+        return centres
+    turned, row = heads["number_of_samples"] - 1 - centres, rows[0]
+    peak = np.abs(read_rows(kspace, rows)).max((0, 1)).argmax() + heads["discard_pre"][row]
+    is_as_stored = abs(peak - centres[row]) < abs(peak - turned[row])
+    return np.where(is_reversed & is_as_stored, turned, centres)
 
 
 def from_centre(

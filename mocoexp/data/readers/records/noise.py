@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -57,9 +58,11 @@ def _has_group(path: Path, name: str | None) -> bool:
 
 def _parts(path: Path, group: str | None) -> Iterator[Records]:
     if kind_of(path) == "siemens":
-        from mocoexp.data.readers.formats.siemens import measurement_spans, open_siemens
+        from mocoexp.data.readers.formats import siemens
 
-        yield from (open_siemens(path, span, Notes()) for span in measurement_spans(path))
+        for span in siemens.measurement_spans(path):
+            with suppress(siemens.EmptyMeasurement):
+                yield siemens.open_siemens(path, span, Notes())
     else:
         scans, noise_scans = sort_groups(path)
         yield from (open_mrd(path, name) for name in noise_scans + scans if group in (None, name))

@@ -24,7 +24,13 @@ from mocoexp.data.readers.records.selection import is_image, usual_records
 from mocoexp.data.readers.schemes.fitting import spoke_numbers
 from mocoexp.errors import InputError
 
-COUNTER_LABELS = {"SLC": "slice", "ECO": "contrast", "SET": "set", "REP": "repetition"}
+COUNTER_LABELS = {
+    "SLC": "slice",
+    "ECO": "contrast",
+    "SET": "set",
+    "REP": "repetition",
+    "PHS": "phase",
+}
 FLAG_LABELS = {
     "NOISE": NOISE,
     "NAV": flags.NAVIGATOR,
@@ -39,6 +45,15 @@ def follow_array(records: Records, chosen: np.ndarray, stored: Stored, notes: No
     heads, usual = records.heads, usual_records(records, chosen)
     layouts = list(_layouts(points))
     notes.append(f"The trajectory is {stored} (dataset.trajectory).")
+    if (
+        flagged(heads[usual], flags.REVERSED).all()
+        and points.size <= 3 * kept_lengths(heads[usual]).sum()
+    ):
+        notes.warn(
+            "This echo is read backwards, and the trajectory is taken to list its samples as they "
+            "are stored. If it was made for a forward echo, the image is turned by 180°: reverse "
+            "each of its readouts."
+        )
     wider = [np.flatnonzero(mask) for mask in (is_image(heads), ~flagged(heads, NOISE))]
     for is_split in (False, True):
         for covered in (usual, chosen, *wider, np.arange(len(heads))):
@@ -133,8 +148,9 @@ def _match(records: Records, sequence: Sequence) -> tuple[np.ndarray, np.ndarray
     heads, n_events = records.heads, len(sequence.lengths)
     is_noise = np.broadcast_to(sequence.labels.get("NOISE", 0) != 0, n_events)
     for kept in (np.ones(len(heads), bool), ~flagged(heads, NOISE), is_image(heads)):
-        for played in (np.arange(n_events), np.flatnonzero(~is_noise)):
-            lengths, own = heads["number_of_samples"][kept].astype(int), sequence.lengths[played]
+        lengths = heads["number_of_samples"][kept].astype(int)
+        for events in (np.arange(n_events), np.flatnonzero(~is_noise)):
+            own = sequence.lengths[played := _with_repeats(events, sequence, lengths)]
             if not 0 < len(played) <= len(lengths) or lengths.sum() % own.sum():
                 continue
             n_runs, ends = lengths.sum() // own.sum(), np.cumsum(lengths)
@@ -147,6 +163,21 @@ def _match(records: Records, sequence: Sequence) -> tuple[np.ndarray, np.ndarray
         f"{np.median(heads['number_of_samples']):.0f}. They do not belong together, or the scan "
         "was stopped early. Check dataset.trajectory."
     )
+
+
+def _with_repeats(events: np.ndarray, sequence: Sequence, lengths: np.ndarray) -> np.ndarray:
+    """The readouts of all runs, if the label ONCE keeps some to the first run (1) or the last (2).
+
+    lengths: of the records that they must fill.
+    """
+    once = sequence.labels.get("ONCE", np.zeros_like(sequence.lengths))[events]
+    always, own = events[once == 0], sequence.lengths
+    if not once.any() or not len(always):
+        return events
+    n_runs = (lengths.sum() - own[events[once != 0]].sum()) // own[always].sum()
+    if not 1 < n_runs <= len(lengths) // len(always):
+        return events
+    return np.concatenate([events[once != 2], np.tile(always, n_runs - 2), events[once != 1]])
 
 
 def _echoes(sequence: Sequence, paths: list[np.ndarray]) -> np.ndarray:

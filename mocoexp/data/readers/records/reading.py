@@ -14,21 +14,27 @@ from mocoexp.data.readers.common.records import (
     CENTRE_PLACES,
     LINE,
     PARTITION,
+    REVERSED,
     Header,
     Records,
+    flagged,
 )
 from mocoexp.data.readers.common.signal import centred_partitions
 from mocoexp.data.readers.formats.arrays import even_partitions, with_partitions
+from mocoexp.data.readers.formats.cartesian import without_oversampling
 from mocoexp.data.readers.formats.catalogue import Catalogue, find_sequence
 from mocoexp.data.readers.formats.mrd import open_mrd, scan_group
 from mocoexp.data.readers.formats.pulseq import Sequence
+from mocoexp.data.readers.formats.vendors import SPECTROSCOPY
 from mocoexp.data.readers.records import counters, outside, selection
+from mocoexp.data.readers.records.frames import counted_frames, sort_into_frames
 from mocoexp.data.readers.records.noise import noise_in
 from mocoexp.data.readers.records.readouts import RecordReadouts
 from mocoexp.data.readers.records.times import add_times
 from mocoexp.data.readers.schemes.fitting import Spokes
 from mocoexp.data.readers.schemes.names import CARTESIAN, Scheme
 from mocoexp.data.scan import CalibrationLines
+from mocoexp.errors import InputError
 
 
 def read_mrd(path: Path, catalogue: Catalogue, options: Options, notes: Notes) -> Raw:
@@ -46,7 +52,10 @@ def read_siemens(path: Path, catalogue: Catalogue, options: Options, notes: Note
     raw = read_records(open_siemens(path, spans[index], notes), catalogue, options, notes)
     for earlier in reversed(range(index)):
         if raw.noise is None and options.noise is None:
-            raw.noise = noise_in(open_siemens(path, spans[earlier], Notes()), raw)
+            try:
+                raw.noise = noise_in(open_siemens(path, spans[earlier], Notes()), raw)
+            except InputError:
+                notes.append(f"Measurement {earlier} is empty or damaged, and gives no noise scan.")
     if raw.directions is not None and not options.conjugate:
         # Siemens' directions hold for the opposite sign in the exponent, which mirrors every axis.
         raw.directions = -raw.directions
@@ -72,18 +81,21 @@ def read_records(records: Records, catalogue: Catalogue, options: Options, notes
     chosen, reference = selection.with_calibration(records, chosen, header, not scheme, notes)
     groups = selection.readout_groups(records, chosen, notes)
     heads = records.heads[groups[:, 0]]
-    raw = Raw(RecordReadouts.of(records, groups), np.empty(0))
+    raw = Raw(kspace := RecordReadouts.of(records, groups), np.empty(0))
     raw.image, raw.encoded = header.image, header.encoded
     raw.dwell_us, raw.is_siemens = float(heads["sample_time_us"][0]), header.is_siemens
     raw.header_is_loose = options.trajectory not in (None, CARTESIAN)
 
     if scheme:
-        raw.trajectory, raw.units = _spokes(raw, heads, options).trajectory(scheme, notes), "half"
+        spokes = _spokes(kspace, heads, header, options)
+        raw.kspace, raw.trajectory = spokes.kspace, spokes.trajectory(scheme, notes)
+        raw.units = "half"
     elif records.paths[groups[0, 0]] is not None:
         raw.trajectory = _stacked(records, groups, raw.kspace.shape[2])
         raw.says_cartesian = header.trajectory == "cartesian"
     else:
-        _add_cartesian_lines(raw, records.path, heads, header, options, notes)
+        spokes = _spokes(kspace, heads, header, options)
+        _add_cartesian_lines(raw, spokes, records.path, heads, header, options, notes)
     if sequence:
         sequence.drop_still_axes(raw.trajectory)
         raw.units, raw.image, raw.encoded = "per_m", Space(fov_mm=sequence.fov_mm), Space()
@@ -94,14 +106,27 @@ def read_records(records: Records, catalogue: Catalogue, options: Options, notes
         )
     else:
         _add_partitions(raw, heads, header, options, notes)
-        if not header.is_pulseq:
+        if scheme:
+            notes.append(
+                "The patient's orientation is left unknown, since a name gives neither the first "
+                "spoke's angle nor the sense of turning."
+            )
+        elif not header.is_pulseq:
             _add_position(raw, heads[0])
+            if raw.header_is_loose and raw.directions is not None:
+                notes.append(
+                    "The trajectory's components are taken to run along the scanner's read, phase "
+                    "and slice directions. The patient's orientation rests on that."
+                )
     if len(reference):
         raw.calibration = _calibration(records, reference, header, raw.trajectory.shape[2])
     _doubt_echo_trains(raw.trajectory, notes)
     if options.noise is None:
         raw.noise = noise_in(records, raw)
-    add_times(raw, records, groups, header, options, notes)
+    frames = counted_frames(heads, options, notes)
+    add_times(raw, records, groups, header, frames, options, notes)
+    if frames is not None:
+        sort_into_frames(raw, frames, notes)
     return raw
 
 
@@ -118,36 +143,54 @@ def _partitions(heads: np.ndarray, options: Options) -> np.ndarray:
     return heads["idx"][PARTITION].astype(int)
 
 
-def _spokes(raw: Raw, heads: np.ndarray, options: Options) -> Spokes:
-    centre = max(0, int(heads["center_sample"][0]) - int(heads["discard_pre"][0]))
-    return Spokes(raw.kspace, _partitions(heads, options), heads["idx"][LINE].astype(int), centre)
+def _spokes(kspace: RecordReadouts, heads: np.ndarray, header: Header, options: Options) -> Spokes:
+    """The readouts as spokes that all run forwards."""
+    is_reversed = flagged(heads, REVERSED)
+    centre = counters.forward_centres(kspace, heads, header, np.zeros(len(heads)))[0]
+    centre -= int(heads["discard_post" if is_reversed[0] else "discard_pre"][0])
+    kspace, lines = replace(kspace, is_flipped=is_reversed), heads["idx"][LINE].astype(int)
+    return Spokes(kspace, _partitions(heads, options), lines, max(0, int(centre)))
 
 
 def _add_cartesian_lines(
-    raw: Raw, path: Path, heads: np.ndarray, header: Header, options: Options, notes: Notes
+    raw: Raw,
+    spokes: Spokes,
+    path: Path,
+    heads: np.ndarray,
+    header: Header,
+    options: Options,
+    notes: Notes,
 ) -> None:
-    if header.trajectory != "cartesian" or not np.ptp(heads["idx"][LINE]):
-        kind = header.trajectory if header.trajectory not in ("", "cartesian") else "non-Cartesian"
+    """spokes: what the readouts may be instead."""
+    if header.is_spectroscopy and spokes.is_centre_out:
+        raise InputError(f"{path} {SPECTROSCOPY}")
+    lines = np.unique(heads["idx"][LINE])
+    if header.trajectory != CARTESIAN or len(lines) < 2:
+        kind = header.trajectory if header.trajectory not in ("", CARTESIAN) else "non-Cartesian"
         kind = "Pulseq" if header.is_pulseq else kind
-        _spokes(raw, heads, options).refuse(f"{path} is a {kind} scan, but stores no trajectory.")
+        spokes.refuse(f"{path} is a {kind} scan, but stores no trajectory.")
     notes.append(
         "The Cartesian trajectory is made from the records' counters (dataset.trajectory)."
     )
     if header.is_pulseq:
-        base = header.image.matrix[0] if header.image.matrix else 0
-        if raw.kspace.shape[2] not in (base, 2 * base):
+        sizes = (raw.kspace.shape[2], int(lines[-1]) + 1)
+        base, n_lines = (header.image.matrix or (0, 0))[0], (header.encoded.matrix or (0, 0))[1]
+        if sizes[0] not in (base, 2 * base) or not n_lines / 2 < sizes[1] <= n_lines:
+            header = replace(header, image=Space(), encoded=Space())
             raw.image, raw.encoded = Space(), Space()
-            header = replace(header, image=raw.image, encoded=raw.encoded)
-        notes.warn(
-            "The scan was played by Pulseq, whose header and counters need not describe it. It is "
-            "taken for Cartesian lines. Name its sequence in dataset.trajectory=FILE.seq."
-        )
+            if halved := without_oversampling(sizes, 0, options, notes):
+                raw.image, raw.encoded = Space(halved), Space(sizes)
+        if options.trajectory is None:
+            notes.warn(
+                "The scan was played by Pulseq, whose header and counters need not describe it. It "
+                "is taken for Cartesian lines. Name its sequence in dataset.trajectory=FILE.seq."
+            )
     raw.trajectory, raw.units = counters.cartesian_lines(raw.kspace, heads, header, notes), "grid"
     if counters.look_like_spokes(raw.kspace, heads, header, raw.trajectory[:, 0, 1]):
         notes.warn(
             "The header says that the scan is Cartesian, but its outer lines are as bright as its "
             "central ones. They are probably spokes or spirals, and the image is then wrong. "
-            + _spokes(raw, heads, options).advice()
+            + spokes.advice()
         )
 
 

@@ -11,6 +11,7 @@ from mocoexp.data.readers.common.options import Options, pick
 from mocoexp.data.readers.common.records import (
     CALIBRATION_AND_IMAGE,
     CALIBRATION_ONLY,
+    FREE_COUNTERS,
     LINE,
     NOT_IMAGE,
     PARTITION,
@@ -26,6 +27,7 @@ from mocoexp.errors import InputError
 N_PROBED_RECORDS = 64
 MOST_SET_ASIDE = 0.25  # of the samples, without a warning
 FEWEST_CALIBRATION_LINES = 6
+MAX_CONTRASTS = 16  # A free counter with more values numbers spokes or time.
 SAME_CONTRAST = 0.1  # the most by which two measurements of a line differ
 
 
@@ -44,7 +46,13 @@ def image_records(records: Records, options: Options, notes: Notes) -> np.ndarra
         )
     if n_other := np.count_nonzero(flagged(heads, *NOT_IMAGE)):
         notes.append(f"{n_other:,} noise, dummy or navigator records are not image data.")
-    for key, labels in (("encode", _encodes(heads)), ("slice", heads["idx"]["slice"])):
+    for name in _free_counters(records) if options.encode is None else ():
+        notes.warn(
+            f"The scan repeats its readouts for each value of Siemens' free counter {name}, whose "
+            "meaning only the sequence knows. The values are taken for contrasts, and the first is "
+            "read. Choose one with dataset.encode, or all if they number time."
+        )
+    for key, labels in (("encode", _encodes(records)), ("slice", heads["idx"]["slice"])):
         kinds = np.unique(labels[chosen])
         choice = getattr(options, key)
         if len(kinds) > 1 and choice is None and _counts_time(records, chosen, labels, key, notes):
@@ -84,7 +92,7 @@ def with_calibration(
         lines = lines[[records.paths[line] is not None for line in lines]]
     if may_join and len(lines) and _are_parallel(records, usual):
         lines = lines[heads["active_channels"][lines] == heads["active_channels"][usual[0]]]
-        encodes = _encodes(heads)
+        encodes = _encodes(records)
         own = lines[np.isin(encodes[lines], encodes[chosen])]
         is_alike = np.all(kept_lengths(heads[own]) == kept_lengths(heads[usual[:1]]))
         if len(own) and is_alike and _measure_the_image(records, own, usual, header):
@@ -135,11 +143,36 @@ def _is_calibration(heads: np.ndarray) -> np.ndarray:
     return flagged(heads, CALIBRATION_ONLY) & ~flagged(heads, CALIBRATION_AND_IMAGE)
 
 
-def _encodes(heads: np.ndarray) -> np.ndarray:
-    spaces, sets = (
-        part.astype(np.int64) for part in (heads["encoding_space_ref"], heads["idx"]["set"])
+def _encodes(records: Records) -> np.ndarray:
+    """(records,): a number for each echo or contrast, in the order of their counters."""
+    heads, labels = records.heads, np.zeros(len(records.heads), np.int64)
+    free = [heads["idx"]["user"][:, FREE_COUNTERS.index(name)] for name in _free_counters(records)]
+    for counter in (
+        heads["encoding_space_ref"],
+        *free,
+        heads["idx"]["set"],
+        heads["idx"]["contrast"],
+    ):
+        labels = np.unique((labels << 16) + counter, return_inverse=True)[1]
+    return labels
+
+
+def _free_counters(records: Records) -> list[str]:
+    """Those of Siemens' free counters that alone tell several measurements of a line apart."""
+    counters = records.heads["idx"][is_image(records.heads)]
+    free = counters["user"][:, : len(FREE_COUNTERS)]
+    if not np.any(free != free[:1]) or not records.header_of(0).is_siemens:
+        return []
+    named = np.column_stack(
+        [counters[name] for name in counters.dtype.names or () if name != "user"]
     )
-    return (spaces << 32) + (sets << 16) + heads["idx"]["contrast"]
+    n_places = len(np.unique(named, axis=0))
+    return [
+        name
+        for name, values in zip(FREE_COUNTERS, free.T, strict=True)
+        if 1 < len(np.unique(values)) <= MAX_CONTRASTS
+        and len(np.unique(np.column_stack([named, values]), axis=0)) > 1.5 * n_places
+    ]
 
 
 def _counts_time(

@@ -16,17 +16,29 @@ SHORTEST_TR_S = 2e-4
 
 
 def add_times(
-    raw: Raw, records: Records, groups: np.ndarray, header: Header, options: Options, notes: Notes
+    raw: Raw,
+    records: Records,
+    groups: np.ndarray,
+    header: Header,
+    frames: np.ndarray | None,
+    options: Options,
+    notes: Notes,
 ) -> None:
-    """Set the time between readouts, the time since the heart's trigger, and the belt."""
+    """Set the time between readouts, the time since the heart's trigger, and the belt.
+
+    frames: (readouts,) as the file's counters number them.
+    """
     heads = records.heads[groups[:, 0]]
+    steps = np.diff(heads["acquisition_time_stamp"].astype(np.int64)).clip(0)
+    # A gated cine's waits for the next heartbeat belong to no frame.
+    is_counted = np.diff(frames) >= 0 if frames is not None else np.ones(len(steps), bool)
     # The user's word needs no doubts about the file's.
     own = notes if options.tr_s is None else Notes()
     if records.times_s is None:
-        raw.tr_s, source, tick_s = _from_stamps(heads, groups, header, own)
+        raw.tr_s, source, tick_s = _from_stamps(steps[is_counted], groups, header, own)
     else:
-        raw.tr_s, source = mean_interval(records.times_s[groups[:, 0]], own), "the sequence"
-        tick_s = SIEMENS_TICK_S if header.is_siemens else MILLISECOND
+        planned_s = np.diff(records.times_s[groups[:, 0]])[is_counted]
+        raw.tr_s, source, tick_s = _from_sequence(planned_s, steps[is_counted], header, own)
     if raw.tr_s:
         own.append(f"Readouts are {1000 * raw.tr_s:.4g} ms apart, by {source} (dataset.tr_s).")
     since_trigger = heads["physiology_time_stamp"][:, 0].astype(np.int64)
@@ -35,16 +47,39 @@ def add_times(
     raw.ecg_s = since_trigger * tick_s if has_beats else None
     if options.belt is None and (trace := records.respiration(tick_s)) is not None:
         raw.belt = _at_readouts(*trace, heads["acquisition_time_stamp"] * tick_s, notes)
-    counts = np.bincount(repetitions := heads["idx"]["repetition"].astype(int))
-    is_in_turn = np.all(np.diff(repetitions) >= 0) and np.ptp(counts) == 0
-    raw.n_frames = len(counts) if is_in_turn and 1 < len(counts) < len(heads) else None
+
+
+def _from_sequence(
+    planned_s: np.ndarray, steps: np.ndarray, header: Header, notes: Notes
+) -> tuple[float | None, str, float]:
+    """As `_from_stamps`. A sequence's times are finer, but a scanner need not keep to them."""
+    ticks_s = (SIEMENS_TICK_S,) if header.is_siemens else TICKS_S
+    total_s = planned_s.sum()
+    fits = [
+        unit for unit in ticks_s if abs(steps.sum() * unit - total_s) <= 0.01 * total_s + 2 * unit
+    ]
+    is_stamped = steps.any() and (header.is_siemens or np.any(steps != 1))
+    if fits or not is_stamped:
+        return _mean_step(planned_s, notes), "the sequence", (fits or ticks_s)[0]
+    seen = (
+        f"The scan took {steps.sum() * ticks_s[0]:.4g} s by its stamps, and its sequence lasts "
+        f"{total_s:.4g} s. Soft delays or ONCE blocks can do that, so the stamps are trusted."
+    )
+    if header.is_siemens:
+        notes.append(seen)
+    else:
+        notes.warn(f"{seen} A tick is taken for 1 ms. If that is wrong, give dataset.tr_s.")
+    return _mean_step(steps * ticks_s[0], notes), "the time stamps", ticks_s[0]
+
+
+def _mean_step(steps_s: np.ndarray, notes: Notes) -> float | None:
+    return mean_interval(np.concatenate([[0], np.cumsum(steps_s)]), notes)
 
 
 def _from_stamps(
-    heads: np.ndarray, groups: np.ndarray, header: Header, notes: Notes
+    steps: np.ndarray, groups: np.ndarray, header: Header, notes: Notes
 ) -> tuple[float | None, str, float]:
-    """The time between readouts, what it is known by, and the stamps' unit."""
-    steps = np.diff(heads["acquisition_time_stamp"].astype(np.int64)).clip(0)
+    """The time between readouts, what it is known by, and the unit of the stamps' `steps`."""
     tick_s, tr_s = SIEMENS_TICK_S if header.is_siemens else MILLISECOND, header.tr_s
     if tr_s and tr_s < SHORTEST_TR_S:
         notes.warn(
@@ -66,7 +101,7 @@ def _from_stamps(
     if tr_s and not fits and not header.is_siemens and np.all(steps == 1):
         return tr_s, "the header's TR, as the time stamps only count the records", tick_s
     tick_s = fits[0] if fits else tick_s
-    stamped = mean_interval(np.concatenate([[0], np.cumsum(steps)]) * tick_s, notes) or 0
+    stamped = _mean_step(steps * tick_s, notes) or 0
     source = f"time stamps taken as ticks of {1000 * tick_s:g} ms"
     if tr_s and not fits:
         source += f", and not by the header's TR of {1000 * tr_s:.4g} ms"

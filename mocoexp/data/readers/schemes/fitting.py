@@ -101,6 +101,11 @@ class Spokes:
         )
 
     def refuse(self, cause: str) -> NoReturn:
+        if self._are_repeated_decays:
+            cause = (
+                "Every readout is the same decaying signal, so the scan is probably spectroscopy, "
+                f"which mocoexp does not reconstruct. If it is not: {cause}"
+            )
         raise MissingTrajectory(f"{cause} {self.advice()}", self.best_name())
 
     @cached_property
@@ -122,6 +127,15 @@ class Spokes:
     @property
     def is_centre_out(self) -> bool:
         return self.centre < self.kspace.shape[2] / 8
+
+    @property
+    def _are_repeated_decays(self) -> bool:
+        """Whether the readouts start at their peak, and stay alike long after spokes would part."""
+        if not self.is_centre_out or self.kspace.shape[2] < 8 * HALF_WIDTH:
+            return False
+        values = read_rows(self.kspace, self._rows[:32], slice(HALF_WIDTH, 3 * HALF_WIDTH))
+        powers = np.linalg.svd(values.transpose(1, 0, 2).reshape(values.shape[1], -1), False, False)
+        return bool(powers[0] ** 2 > 0.7 * np.sum(powers**2))
 
     @cached_property
     def _order(self) -> np.ndarray:

@@ -27,7 +27,9 @@ FOV = 0.24
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-def written(path, n_echoes=1, slices_hz=(0,), is_spin_echo=False, with_noise=False, labels=False):
+def written(
+    path, n_echoes=1, slices_hz=(0,), is_spin_echo=False, with_noise=False, labels=False, n_once=0
+):
     """Twenty golden-angle spokes. Returns pypulseq's (readouts, 48, 2) cycles per field of view."""
     sequence = pp.Sequence()
     read = pp.make_trapezoid("x", flat_area=24 / FOV, flat_time=0.96e-3)
@@ -36,6 +38,9 @@ def written(path, n_echoes=1, slices_hz=(0,), is_spin_echo=False, with_noise=Fal
     if with_noise:
         sequence.add_block(adc)
     for spoke in range(20):
+        if n_once:
+            once = pp.make_label("ONCE", "SET", int(spoke < n_once))
+            sequence.add_block(pp.make_delay(1e-4), once, pp.make_label("NOROT", "SET", 1))
         for index, offset in enumerate(slices_hz):
             pulse = pp.make_block_pulse(0.2, duration=2e-4, freq_offset=offset, use="excitation")
             sequence.add_block(pulse, *[pp.make_label("SLC", "SET", 1 - index)] * labels)
@@ -53,9 +58,9 @@ def written(path, n_echoes=1, slices_hz=(0,), is_spin_echo=False, with_noise=Fal
     return k, sequence.duration()[0]
 
 
-def scanned(path, values):
-    placeholder = protocol(64, 256, sequence="pulseq")
-    return write_siemens(path, (placeholder, siemens_blocks(values, quaternion=(1, 0, 0, 0))))
+def scanned(path, values, tr_s=0.0023):
+    blocks = siemens_blocks(values, ticks=tr_s / 0.0025, quaternion=(1, 0, 0, 0))
+    return write_siemens(path, (protocol(64, 256, sequence="pulseq"), blocks))
 
 
 @pytest.fixture(scope="module")
@@ -68,8 +73,10 @@ def test_the_sequence_beats_the_raw_files_geometry_and_times(tmp_path, radial):
     path, k, duration_s = radial
     xml = header((128, 64, 2), (64, 64, 1), "cartesian", tr_ms=50)
     for raw in (
-        scanned(tmp_path / "meas.dat", signal(k)),
-        write_mrd(tmp_path / "a.h5", acquisitions(signal(k)), xml=xml),
+        scanned(tmp_path / "meas.dat", signal(k), duration_s / 20),
+        write_mrd(
+            tmp_path / "a.h5", acquisitions(signal(k)), xml=xml, ticks=1000 * duration_s / 20
+        ),
         npz(tmp_path, ksp=signal(k).T),
     ):
         assert_reads(scan := read_scan(raw, trajectory=path), k)
@@ -79,6 +86,24 @@ def test_the_sequence_beats_the_raw_files_geometry_and_times(tmp_path, radial):
     assert read_scan(raw, trajectory=path, voxel_mm=20).matrix == (12, 12)
     wider = read_scan(tmp_path / "meas.dat", trajectory=path, matrix=36, voxel_mm=10)
     np.testing.assert_allclose(wider.trajectory, 1.5 * k, atol=2e-3)
+
+
+def test_the_scanners_stamps_beat_the_sequences_times(tmp_path, radial):
+    path, k, _ = radial
+    scan = read_scan(scanned(tmp_path / "meas.dat", signal(k), 0.005), trajectory=path)
+    assert scan.tr_s == pytest.approx(0.005) and not scan.warnings
+    scan = read_scan(
+        write_mrd(tmp_path / "a.h5", acquisitions(signal(k)), ticks=9), trajectory=path
+    )
+    assert scan.tr_s == pytest.approx(0.009) and "dataset.tr_s" in scan.warnings[0]
+
+
+def test_readouts_that_are_played_once_and_a_label_that_is_new(tmp_path):
+    k, _ = written(path := tmp_path / "meas.seq", n_once=4)
+    path.write_text(path.read_text().replace(" NOROT", " OFF").partition("[SIGNATURE]")[0])
+    assert " OFF" in path.read_text()
+    played = np.concatenate([k, k[4:], k[4:]])
+    assert_reads(read_scan(scanned(tmp_path / "meas.dat", signal(played))), played)
 
 
 def test_a_namesake_is_found_and_a_missing_sequence_is_named(tmp_path, radial):
@@ -126,6 +151,38 @@ def test_a_refocusing_pulse_is_known_by_its_use_or_by_its_angle(tmp_path):
         )
         path.write_text(re.sub(r" [er]\n", " u\n", path.read_text()))
     assert np.abs(k).max() < 12
+
+
+@pytest.mark.parametrize("flips", [(150, 110, 80, 70), (180, 60, 60, 60), (80, 70, 60, 60)])
+def test_an_echo_train_of_gentle_pulses_whose_use_is_not_stated(tmp_path, flips):
+    sequence, path = pp.Sequence(), tmp_path / "train.seq"
+    read = pp.make_trapezoid("x", flat_area=24 / FOV, flat_time=0.96e-3)
+    adc = pp.make_adc(48, duration=0.96e-3, delay=read.rise_time)
+    for shot in np.arange(-11.5, 12).reshape(4, 6).T:
+        sequence.add_block(pp.make_block_pulse(np.pi / 2, duration=1e-3, use="excitation"))
+        sequence.add_block(pp.make_trapezoid("x", area=read.area / 2, duration=1e-3))
+        for line, flip in zip(shot, np.radians(flips), strict=True):
+            sequence.add_block(pp.make_block_pulse(flip, duration=1e-3, use="refocusing"))
+            sequence.add_block(pp.make_trapezoid("y", area=line / FOV, duration=1e-3))
+            sequence.add_block(read, adc)
+            sequence.add_block(pp.make_trapezoid("y", area=-line / FOV, duration=1e-3))
+    sequence.write(str(path), v141_compat=True)
+    found = Sequence(path, Notes()).points()
+    np.testing.assert_allclose(found, sequence.calculate_kspace()[0].T, atol=0.01)
+
+
+def test_a_gradient_echo_after_an_inversion_is_no_echo_train(tmp_path):
+    sequence, path = pp.Sequence(), tmp_path / "flash.seq"
+    read = pp.make_trapezoid("x", flat_area=24 / FOV, flat_time=0.96e-3)
+    sequence.add_block(pp.make_block_pulse(np.pi, duration=1e-3, use="inversion"))
+    for line in np.arange(-11.5, 12):
+        sequence.add_block(pp.make_block_pulse(0.2, duration=1e-3, use="excitation"))
+        areas = {"x": -read.area / 2, "y": line / FOV}
+        sequence.add_block(*(pp.make_trapezoid(c, area=a, duration=1e-3) for c, a in areas.items()))
+        sequence.add_block(read, pp.make_adc(48, duration=0.96e-3, delay=read.rise_time))
+    sequence.write(str(path), v141_compat=True)
+    found = Sequence(path, Notes()).points()
+    np.testing.assert_allclose(found, sequence.calculate_kspace()[0].T, atol=0.01)
 
 
 @pytest.mark.parametrize(

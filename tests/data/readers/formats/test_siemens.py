@@ -59,7 +59,9 @@ def breathing_block(time):
     return siemens_head(bits=[scanners.SIGNAL], length=192 + len(body)) + body
 
 
-def test_a_stack_of_stars_after_an_adjustment_scan(tmp_path):
+@pytest.mark.parametrize("version", ["E11", "XA30", "XA61"])
+def test_a_stack_of_stars_after_an_adjustment_scan(tmp_path, version):
+    """Its breathing packets have E11's layout, whatever the version."""
     spoke, partition = np.divmod(np.arange(180), 6)
     k = np.dstack([golden(30)[spoke], np.broadcast_to(partition[:, None] - 2, (180, 48))])
     counters = [(line, 0, 0, z) for line, z in zip(spoke, partition, strict=True)]
@@ -69,7 +71,7 @@ def test_a_stack_of_stars_after_an_adjustment_scan(tmp_path):
     quiet = noise((3, 2, 64))
     adjustment = siemens_blocks(quiet, bits=[scanners.NOISE]) + siemens_blocks(noise((2, 3, 16)))
     depth = "sKSpace.ucDimension = 4\nsKSpace.lPartitions = 8\nsKSpace.lImagesPerSlab = 8\n"
-    scans = (protocol(), adjustment), (protocol(trajectory=2, more=depth), blocks)
+    scans = (protocol(), adjustment), (protocol(trajectory=2, more=depth, version=version), blocks)
     path = write_siemens(tmp_path / "meas.dat", *scans)
     with refusal("radial scan, but stores no trajectory.*golden_angle"):
         read_scan(path)
@@ -79,6 +81,75 @@ def test_a_stack_of_stars_after_an_adjustment_scan(tmp_path):
     np.testing.assert_allclose(4096 * scan.belt, 100 + 2 * np.arange(180), rtol=1e-5)
     with refusal("holds 2 measurements"):
         read_scan(path, measurement=2)
+
+
+def test_named_spokes_claim_no_orientation(tmp_path):
+    blocks = siemens_blocks(signal(golden()), **AXIAL)
+    path = write_siemens(tmp_path / "meas.dat", (protocol(trajectory=2), blocks))
+    scan = read_scan(path, trajectory="golden_angle")
+    assert (scan.directions, scan.slice_mm) == (None, 80)
+
+
+@pytest.mark.parametrize(("first", "centre"), [(0, 23), (0, 24), (14, 23), (14, 10)])
+def test_the_reflected_echo_of_bipolar_spokes(tmp_path, first, centre):
+    """Its centre is counted as the samples are stored (23), or after turning them round."""
+    k = golden()[:, first:]
+    counters = [[(line, 0, 0, 0, echo) for line in range(60)] for echo in range(2)]
+    echoes = (
+        siemens_blocks(signal(k), counters[0], centres=(24 - first, 0, 0)),
+        siemens_blocks(
+            signal(k)[..., ::-1], counters[1], bits=[scanners.REFLECT], centres=(centre, 0, 0)
+        ),
+    )
+    blocks = [block for pair in zip(*echoes, strict=True) for block in pair]
+    path = write_siemens(tmp_path / "meas.dat", (protocol(trajectory=2), blocks))
+    for encode in range(2):
+        assert_reads(scan := read_scan(path, trajectory="golden_angle", encode=encode), k)
+        assert not scan.warnings
+
+
+@pytest.mark.parametrize("place", range(5))
+def test_a_free_counter_that_tells_contrasts_apart(tmp_path, place):
+    k, gains = lines(np.repeat(ROWS, 2)), np.tile([1, 3], len(ROWS))
+    counters = [(index // 2, *[0] * (8 + place), index % 2) for index in range(len(k))]
+    blocks = siemens_blocks(gains[:, None] * signal(k), counters, centres=(24, 9, 0))
+    path = write_siemens(tmp_path / "meas.dat", (protocol(), blocks))
+    assert_reads(scan := read_scan(path), lines(ROWS))
+    assert f"Id{'abcde'[place]}" in scan.warnings[0]
+    assert_reads(scan := read_scan(path, encode=1), lines(ROWS), 3 * signal(lines(ROWS)))
+    assert not scan.warnings
+
+
+def test_a_free_counter_that_only_numbers_shots(tmp_path):
+    counters = [(row + 9, *[0] * 8, row % 3) for row in ROWS]
+    blocks = siemens_blocks(signal(lines(ROWS)), counters, centres=(24, 9, 0))
+    scan = read_scan(write_siemens(tmp_path / "meas.dat", (protocol(), blocks)))
+    assert_reads(scan, lines(ROWS))
+    assert not scan.warnings
+
+
+@pytest.mark.parametrize("n_samples", [24, 48])
+def test_cartesian_lines_under_pulseqs_placeholder(tmp_path, n_samples):
+    k = lines(np.arange(-12, 12))[:, :: 48 // n_samples]
+    blocks = siemens_blocks(signal(k), np.arange(24)[:, None], centres=(n_samples // 2, 0, 0))
+    path = write_siemens(tmp_path / "meas.dat", (protocol(12, sequence="pulseq"), blocks))
+    assert_reads(scan := read_scan(path, matrix=[24, 24]), k)
+    assert scan.matrix == (24, 24) and "Pulseq" in scan.warnings[0]
+
+
+def test_an_empty_measurement_is_no_damage(tmp_path):
+    path = write_siemens(tmp_path / "meas.dat", (protocol(), []), (protocol(), cartesian()))
+    assert_reads(read_scan(path), lines(ROWS))
+    with refusal("holds no readouts"):
+        read_scan(path, measurement=0)
+
+
+@pytest.mark.parametrize("more", ["", "sSpecPara.lVectorSize = 512\n"])
+def test_spectroscopy_is_named(tmp_path, more):
+    decay = np.exp((0.3j - 0.01) * np.arange(512)) + 0.01 * noise((3, 8, 512))
+    blocks = siemens_blocks(decay, [(0, average) for average in range(8)])
+    with refusal("spectroscopy"):
+        read_scan(write_siemens(tmp_path / "meas.dat", (protocol(more=more), blocks)))
 
 
 @pytest.mark.parametrize("older", [False, True], ids=["VE", "VB"])

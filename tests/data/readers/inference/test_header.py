@@ -10,6 +10,7 @@ from tests.data.scanners import (
     assert_reads,
     golden,
     header,
+    lines,
     noise,
     refusal,
     signal,
@@ -77,6 +78,33 @@ def test_a_field_of_view_that_no_scanner_has(tmp_path, fov, scale, voxel_mm):
     assert_reads(scan := read_scan(path), golden())
     assert scan.voxel_mm == voxel_mm and "dataset.voxel_mm" in scan.warnings[0]
     assert not read_scan(path, voxel_mm=10).warnings
+
+
+def counted(folder, k, encoded, image, mm):
+    records = acquisitions(signal(k), line=np.arange(len(k)), center_sample=k.shape[1] // 2)
+    xml = header(encoded, image, "cartesian", mm, centre=len(k) // 2)
+    return write_mrd(folder / "a.h5", records, xml=xml)
+
+
+def test_equal_matrices_mean_interpolation_or_an_oversampling_that_is_gone(tmp_path):
+    k, mm = lines(np.arange(-12, 12)), [(480, 240, 5), SQUARE]
+    assert_reads(scan := read_scan(counted(tmp_path, k, (48, 24, 1), (48, 48, 1), mm)), k)
+    assert (scan.voxel_mm, scan.slice_mm, scan.warnings) == ((5, 5), 5, ())
+    k = k[:, ::2]
+    assert_reads(scan := read_scan(counted(tmp_path, k, (24, 24, 1), (24, 24, 1), mm)), k)
+    assert (scan.voxel_mm, scan.warnings) == ((10, 10), ())
+
+
+def test_phase_oversampling_is_fitted_and_marked_for_cropping(tmp_path):
+    k = lines(np.arange(-18, 18))
+    path = counted(tmp_path, k, (48, 36, 1), (24, 24, 1), [(480, 360, 5), SQUARE])
+    assert_reads(scan := read_scan(path), k)
+    assert (scan.matrix, scan.recon_matrix, scan.voxel_mm) == ((24, 36), (24, 24), (10, 10))
+    assert_reads(scan := read_scan(path, matrix=12), k)
+    assert (scan.matrix, scan.recon_matrix, scan.voxel_mm) == ((12, 18), (12, 12), (20, 20))
+    for shape in ((24, 36), (24, 24)):
+        np.save(tmp_path / "maps.npy", noise((3, *shape)))
+        assert read_scan(path, maps="maps.npy").matrix == shape
 
 
 def test_the_opposite_sign_is_hinted_at_and_undone(tmp_path):

@@ -143,6 +143,13 @@ def test_a_centre_sample_of_zero_is_a_half_echo_or_unset(tmp_path, first):
     assert_reads(read_scan(write_mrd(tmp_path / "a.h5", records, xml=header(**CARTESIAN))), k)
 
 
+@pytest.mark.parametrize("centre", [23, 10], ids=["as stored", "turned round"])
+def test_the_centre_of_a_reversed_partial_echo(tmp_path, centre):
+    k = lines(np.arange(-12, 12))[:, :13:-1]
+    records = acquisitions(signal(k), flags=[22], line=np.arange(24), center_sample=centre)
+    assert_reads(read_scan(write_mrd(tmp_path / "a.h5", records, xml=header(**CARTESIAN))), k)
+
+
 def test_spokes_under_a_cartesian_header_get_a_warning_with_their_name(tmp_path):
     records = acquisitions(signal(golden()), line=np.arange(60))
     xml = header((48, 60, 1), kind="cartesian", mm=[(480, 240, 10), (240, 240, 10)])
