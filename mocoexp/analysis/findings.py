@@ -59,7 +59,8 @@ def analyse(
     """Measure a finished movie; docs/analysis.md defines each figure.
 
     belt, ecg_s: (readouts,) traces, as in `Scan`.
-    data: the readouts that the movie was fitted to, which show the lung's dimming best.
+    data: the readouts that the movie was fitted to, which tell whether its motion is real,
+        and show the lung's dimming best.
     half_fits: the fits to two halves of those, for error bars.
     folder: where to write tables and volumes; None writes none.
     drawn: where a run keeps this movie's frames, so as to draw each only once.
@@ -76,21 +77,23 @@ def analyse(
             context.found.traces[name] = np.asarray(trace, np.float32)
     basics.measure_accuracy(context)
     basics.measure_perfusion(context)
-    breathing = rhythms.measure_breathing(context, belt)
+    breathing = rhythms.measure_breathing(context, belt, data)
     rhythms.measure_heartbeat(
         context, breathing, (heart_band_hz[0], heart_band_hz[1]), heart_pass_hz
     )
     # Where the true breath is known it picks the frames, so that every method shows the same.
-    depth = breathing if context.true_breathing is None else context.true_breathing
+    depth = breathing.depth if context.true_breathing is None else context.true_breathing
     if frame is None:
         frame = 0 if depth is None else int(np.argmax(depth <= np.percentile(depth, 20)))
     context.found.frame = frame = int(frame)
     basics.measure_still_image(context, frame)
     basics.measure_uptake(context, frame)
     basics.measure_fields(context)
-    measure_lungs(
-        context, options.lungs, frame, None if depth is None else int(depth.argmax()), data
-    )
+    if breathing.no_fields is None and depth is not None:
+        measure_lungs(context, options.lungs, frame, int(depth.argmax()), data)
+    elif options.lungs.enabled:
+        why = breathing.no_fields or "no breath was found"
+        context.skip("lung volumes or ventilation", why)
     latents.measure_latents(context)
     measure_extras(context, options, half_fits)
     return context.found

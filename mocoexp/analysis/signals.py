@@ -144,6 +144,13 @@ def peak_rate(values: np.ndarray, frame_s: float, band_hz: tuple[float, float]) 
     return float(frequencies[(np.abs(amplitudes) * in_band).argmax()])
 
 
+def power_above(values: np.ndarray, frame_s: float, limit_hz: float) -> float:
+    """The fraction of the power of (frames,) values that lies above a frequency."""
+    frequencies, amplitudes = spectrum(values, frame_s, padding=1)
+    power = np.abs(amplitudes) ** 2
+    return float(power[frequencies > limit_hz].sum() / (power.sum() or 1))
+
+
 @dataclass(frozen=True)
 class Rhythm:
     """amplitudes: (N,) of each series at the rate. waveform: (frames,) of those that have it."""

@@ -17,7 +17,7 @@ from mocoexp.data.writers.hdf5 import create_hdf5
 from mocoexp.errors import InputError
 
 FORMAT = "mocoexp analysis"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,7 @@ class Measurements:
     previews: of the "run", and of the "truth" where that is known.
     frame: the one that image measures were taken in.
     notes: what could not be measured, and why; and how far to trust what was.
+    warnings: those of the notes that are reasons to doubt the result or a measurement.
     """
 
     metrics: dict[str, float] = field(default_factory=dict)
@@ -79,6 +80,7 @@ class Measurements:
     captions: dict[str, str] = field(default_factory=dict)
     traces: dict[str, np.ndarray] = field(default_factory=dict)
     frame: int | None = None
+    warnings: list[str] = field(default_factory=list)
 
     def save(self, path: str | Path) -> None:
         with atomic_path(path) as temporary, create_hdf5(temporary) as file:
@@ -135,6 +137,7 @@ class Measurements:
             if isinstance(part, dict):
                 getattr(self, name).update(part)
         self.notes = list(dict.fromkeys(self.notes + later.notes))
+        self.warnings = list(dict.fromkeys(self.warnings + later.warnings))
 
     def rendered_pictures(self, strips: bool = True) -> dict[str, np.ndarray]:
         """Each picture and loop as uint8, grey (H, W) or colour (H, W, 3).

@@ -41,7 +41,7 @@ def test_true_fields_and_images_give_the_defect_and_the_volumes(with_defect):
         assert metrics[f"defect_percent_{kind}"] == pytest.approx(18, abs=5)
         assert metrics[f"{kind}_resolution_mm"] < 40
     assert metrics["lung_specific_ventilation"] == pytest.approx(metrics["lung_jacobian"] - 1, 0.1)
-    assert "contradicts" not in found.captions["Jacobian ventilation"]
+    assert found.warnings == []
     assert found.rendered_pictures()["Flow-volume loops"].std() > 0
 
 
@@ -68,13 +68,20 @@ def test_the_readouts_show_a_defect_that_stiff_fields_and_a_fixed_template_hide(
     blind = analyse(movie, geometry, scan.truth)
     assert abs(blind.metrics["lung_specific_ventilation"]) < 0.03
     assert "defect_percent_specific" not in blind.metrics
-    assert "cannot be trusted" in " ".join(blind.notes)
+    assert "Jacobian ventilation" not in blind.pictures and blind.warnings == []
+    assert "No ventilation maps: they could not show a defect" in " ".join(blind.notes)
+    asked = analyse(movie, geometry, lungs={"smoothing_mm": 5})
+    assert (
+        "Jacobian ventilation" in asked.pictures and "defect_percent_jacobian" not in asked.metrics
+    )
+    assert asked.warnings[0].startswith("The ventilation maps could miss a defect, as the images")
 
     found = analyse(movie, geometry, scan.truth, data=data)
     assert found.metrics["defect_share_jacobian"] > 0.9
     assert found.metrics["defect_share_specific"] < 0.5
     assert found.metrics["lung_specific_ventilation"] > 0.1
-    assert "contradicts" in found.captions["Jacobian ventilation"]
+    assert found.warnings[0].startswith("The Jacobian map of ventilation could miss a defect")
+    assert "defect_percent_jacobian" not in found.metrics
 
 
 def test_the_users_mask_replaces_the_automatic_one(with_defect, tmp_path):

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import torch
 
+from mocoexp.analysis.gathering.context import TraceContext
 from mocoexp.analysis.gathering.series import MovieFrames
-from mocoexp.analysis.regions import find_diaphragm, parse_regions, place
+from mocoexp.analysis.regions import parse_regions, place
 from mocoexp.data.geometry import Geometry
 from mocoexp.data.phantom.simulate import make_phantom
 from mocoexp.errors import InputError
@@ -46,8 +47,7 @@ def test_the_diaphragm_is_found_in_a_patient_lying_any_way(seed, weighting):
     for images, axis, sign in ((scan.truth.images, 0, 1), (turned, 1, -1)):
         geometry = dataclasses.replace(geometry, matrix=images.shape[1:])
         movie = Movie(16, StateImages(torch.from_numpy(images) + 0j, torch.arange(16)))
-        _, pairs, body = MovieFrames(movie, geometry).scout()
-        found = find_diaphragm(pairs, body, geometry)
+        found = TraceContext(MovieFrames(movie, geometry), None, {}).diaphragm
         assert (found.axis, found.sign) == (axis, sign)
         rows = np.arange(64)[::sign][found.box[axis]]
         assert abs(rows.mean() - np.arange(64)[true_box[0]].mean()) < 4

@@ -17,11 +17,13 @@ from mocoexp.analysis.regions import (
     Box,
     Diaphragm,
     Region,
+    body_mask,
     find_diaphragm,
     orient_diaphragm,
     place,
 )
 from mocoexp.analysis.store import Measurements
+from mocoexp.analysis.views import white_level
 from mocoexp.data.scan import Truth
 from mocoexp.data.writers.movie import write_movie
 
@@ -51,6 +53,9 @@ class AnalysisContext:
         (self.warn if asked else self.note)(f"No {what}: {why}.")
 
     def warn(self, sentence: str) -> None:
+        """A reason to doubt a measurement. It joins the run's warnings."""
+        if sentence not in self.found.warnings:
+            self.found.warnings.append(sentence)
         self.note(sentence, logging.WARNING)
 
     def note(self, sentence: str, level: int = logging.INFO) -> None:
@@ -107,7 +112,9 @@ class TraceContext(AnalysisContext):
     ) -> None:
         super().__init__(series, Measurements(frame_s=series.geometry.frame_s), folder, truth)
         self.boxes = self.place((truth.regions if truth else {}) | regions)
-        mean, pairs, self.body = series.scout()
+        mean, frames, pairs = series.scout()
+        self.body = body_mask(mean, white_level(mean))
+        self.scouts = {int(frames[at]): pairs[at] for at in np.ndindex(frames.shape)}
         self.diaphragm: Diaphragm | None
         if "diaphragm" in self.boxes:
             self.diaphragm = orient_diaphragm(self.boxes["diaphragm"], mean, self.geometry)

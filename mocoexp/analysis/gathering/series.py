@@ -15,8 +15,7 @@ from mocoexp.analysis.gathering.preview import PreviewRecorder
 from mocoexp.analysis.gathering.quality import NOT_TISSUE, Flicker
 from mocoexp.analysis.gathering.rows import Rows
 from mocoexp.analysis.perfusion import PerfusionComparison
-from mocoexp.analysis.regions import Box, Diaphragm, body_mask, pool
-from mocoexp.analysis.views import white_level
+from mocoexp.analysis.regions import Box, Diaphragm, pool
 from mocoexp.data.geometry import Geometry
 from mocoexp.models.drawn_frames import DrawnFrames
 from mocoexp.models.movie import Movie
@@ -79,18 +78,19 @@ class MovieFrames:
         return spread_frames(count, before or self.n_frames)
 
     def scout(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """From a few frames: their mean, coarse pairs half a breath apart, and the body's mask."""
+        """Pairs of frames half a breath apart: their mean, their numbers, and coarse copies."""
         frame_s = self.geometry.frame_s or 0.5
         lag = min(max(1, round(HALF_BREATH_S / frame_s)), self.n_frames // 2)
         starts = self.spread(N_SCOUT_PAIRS, self.n_frames - lag)
         coarse = [min(n, SCOUT_SIDE) for n in self.geometry.matrix]
         mean = np.zeros(self.geometry.matrix, np.float32)
         pairs = np.empty((len(starts), 2, *coarse), np.float32)
-        for pair, member in np.ndindex(len(starts), 2):
-            magnitude = self.magnitude(starts[pair] + member * lag)
+        frames = np.add.outer(starts, [0, lag])
+        for pair, member in np.ndindex(frames.shape):
+            magnitude = self.magnitude(int(frames[pair, member]))
             mean += magnitude / (2 * len(starts))
             pairs[pair, member] = pool(magnitude, coarse)
-        return mean, pairs, body_mask(mean, white_level(mean))
+        return mean, frames, pairs
 
     def uptake(self, boxes: Mapping[str, Box], reference: int) -> dict[str, np.ndarray]:
         """The signal over time of the tissue that fills each box in the reference frame.

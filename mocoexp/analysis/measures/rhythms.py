@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -12,7 +13,9 @@ from scipy import ndimage
 from mocoexp.analysis import signals, views
 from mocoexp.analysis.gathering.context import TraceContext
 from mocoexp.analysis.gathering.series import MovieFrames, Traces
+from mocoexp.analysis.measures.evidence import Evidence, weigh_motion
 from mocoexp.analysis.regions import Box, Diaphragm
+from mocoexp.prepare.acquisition import Acquisition
 
 MIN_FRAMES = 4
 MIN_BEATS = 4
@@ -24,16 +27,70 @@ MIN_BEAT_FRACTION = 0.025
 # The heart's window, as a fraction of each side of the field of view.
 HEART_WINDOW = 0.3
 RATE_VARIATION = 0.3
+# Motion that the scan does not bear out is warned of from this size, in voxels.
+MIN_INVENTED_VOXELS = 0.5
+# A fit finds only a part of the motion that stands less far above the noise than this.
+CLEAR_SNR = 6.0
 
 
-def measure_breathing(context: TraceContext, belt: np.ndarray | None) -> np.ndarray | None:
-    """The run's best breathing signal: that of its fields, or else of its images."""
-    series, frame_s = context.series, context.geometry.frame_s
+class Breathing(NamedTuple):
+    """depth: (frames,) rising on a breath in; None if the scan shows no motion.
+
+    no_fields: why the fields do not hold that breath, as a clause; None if they do.
+    """
+
+    depth: np.ndarray | None
+    no_fields: str | None
+
+
+def measure_breathing(
+    context: TraceContext, belt: np.ndarray | None, data: Acquisition | None
+) -> Breathing:
+    """The best breathing signal that the scan bears out: of the fields, or else of the images."""
+    series = context.series
     found = breathing_signals(series, context.traces, context.diaphragm)
-    if not found:
-        few = series.n_frames < MIN_FRAMES
-        context.skip("breathing signal", "there are too few frames" if few else "no motion is seen")
-        return None
+    why = (
+        "there are too few frames" if series.n_frames < MIN_FRAMES else "the result shows no motion"
+    )
+    no_fields = (
+        "the result has no fields" if series.movie.motion is None else "the fields are still"
+    )
+    for source, depth in list(found.items()):
+        evidence = weigh_motion(context, depth, source, data)
+        if (objection := evidence.objection) is None:
+            _warn_of_faint(context, evidence)
+            _record_breathing(context, found, belt)
+            return Breathing(depth, None if source == "fields" else no_fields)
+        del found[source]
+        why = objection
+        if source == "fields":
+            no_fields = "the scan does not bear out the fields"
+            _warn_of_invented(context, float(np.percentile(depth, 95)), objection)
+    context.skip("breathing signal or rate", why)
+    return Breathing(None, why)
+
+
+def _warn_of_faint(context: TraceContext, evidence: Evidence) -> None:
+    if evidence.snr < CLEAR_SNR and evidence.scale > 1:
+        context.warn(
+            f"The motion is only {evidence.snr:.1f} times what the scan's noise could give, and "
+            f"the scan suggests {evidence.scale:g} times as much as was found. The breathing "
+            "depth and any tidal volume are likely too small."
+        )
+
+
+def _warn_of_invented(context: TraceContext, travel: float, objection: str) -> None:
+    if travel >= MIN_INVENTED_VOXELS * context.series.spacing.min():
+        context.warn(
+            f"The fields move tissue by {travel:.2g} {context.series.unit}, but {objection}. Do "
+            "not measure from them. If the body is still, use a method without fields."
+        )
+
+
+def _record_breathing(
+    context: TraceContext, found: Mapping[str, np.ndarray], belt: np.ndarray | None
+) -> None:
+    series, frame_s = context.series, context.geometry.frame_s
     best = next(iter(found.values()))
     context.found.traces["breath"] = best
     curves = {f"from the {source}": values for source, values in found.items()}
@@ -64,16 +121,20 @@ def measure_breathing(context: TraceContext, belt: np.ndarray | None) -> np.ndar
         context.skip("breathing rate", "the frame time is unknown; give dataset.tr_s")
     elif frame_s > 1.5 or frame_s * series.n_frames < 6:
         context.skip("breathing rate", "it needs 6 s of frames of at most 1.5 s")
+    elif len(signals.breath_turns(best)[1]) < 2:
+        context.skip("breathing rate", "the motion does not repeat, so it may be no breath")
+    elif signals.power_above(best, frame_s, signals.BREATHING_BAND_HZ[1]) > 0.5:
+        fastest = 60 * signals.BREATHING_BAND_HZ[1]
+        context.skip("breathing rate", f"the motion repeats more than {fastest:.0f} times a minute")
     else:
         rate_hz = signals.peak_rate(best, frame_s, signals.BREATHING_BAND_HZ)
         context.record(breaths_per_minute=60 * rate_hz)
         _plot_spectra(context, "Breathing spectrum", found, frame_s)
-    return best
 
 
 def measure_heartbeat(
     context: TraceContext,
-    breathing: np.ndarray | None,
+    breathing: Breathing,
     band_hz: tuple[float, float],
     pass_hz: float,
 ) -> None:
@@ -87,7 +148,9 @@ def measure_heartbeat(
     if frame_s > longest_s * 1.001 or duration_s * band_hz[0] < MIN_BEATS:
         need = f"{MIN_BEATS / band_hz[0]:.0f} s of frames of at most {longest_s:.2g} s"
         return context.skip("heart rate", f"it needs {need}")
-    found, centre = heart_signals(context.series, context.traces, breathing, box, band_hz)
+    found, centre = heart_signals(context.series, context.traces, breathing.depth, box, band_hz)
+    if breathing.no_fields:
+        found.pop("fields", None)
     if centre is not None:
         _keep_heart(context, centre)
     if not found:

@@ -56,17 +56,20 @@ def measure(path: Path, overrides: Sequence[str], track: bool = False) -> Findin
         if damaged := folder.damaged_result() or folder.damaged_scores():
             raise InputError(f"{damaged} is damaged. The command that made the run mends it.")
         earlier = folder.read_metrics()
+        warnings = folder.record.get("warnings", [])
         if is_further:
             findings = _measure_further(folder.path, result, keys)
             metrics = findings.metrics
         else:
-            # A figure that cannot be measured this time must not stay from the last.
+            # A figure or a doubt that does not arise this time must not stay from the last.
             with suppress(InputError):
-                stale = Findings.open(folder.path / "analysis.h5").metrics
-                earlier = {name: x for name, x in earlier.items() if name not in stale}
+                stale = Findings.open(folder.path / "analysis.h5")
+                earlier = {name: x for name, x in earlier.items() if name not in stale.metrics}
+                warnings = [sentence for sentence in warnings if sentence not in stale.warnings]
             metrics, findings = _measure_again(folder, result, settings)
         folder.write_json("metrics.json", earlier | metrics)
-        folder.update(measured=settings["analysis"])
+        warnings = list(dict.fromkeys(warnings + findings.warnings))
+        folder.update(measured=settings["analysis"], warnings=warnings)
         _log(folder, settings, findings, earlier | metrics, track)
     return findings
 
@@ -150,6 +153,7 @@ def _log(
     )
     try:
         journal.add_findings(findings)
+        journal.warnings(findings.warnings)
         journal.metrics(metrics)
     finally:
         journal.finish(True)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
 from pathlib import Path
 
+from mocoexp.analysis.store import Measurements
 from mocoexp.analysis.trust.fields import folding_warnings, trajectory_locked_warnings
 from mocoexp.analysis.trust.residuals import residual_warnings
 from mocoexp.models.result import Result
@@ -14,12 +14,12 @@ from mocoexp.prepare.acquisition import Acquisition
 
 
 def gather_warnings(
-    result: Result, data: Acquisition, stages_folder: Path, metrics: Mapping[str, float]
+    result: Result, data: Acquisition, stages_folder: Path, found: Measurements
 ) -> list[str]:
-    """Those of the scan, of each stage and of the result. Each stands once."""
+    """Those of the scan, of each stage, of the result and of its measurements. Each stands once."""
     sentences = [*data.warnings, *json.loads((stages_folder / WARNINGS).read_text())]
     sentences += trajectory_locked_warnings(result.movie, data) + residual_warnings(
         result.movie, data
     )
-    sentences += folding_warnings(result.movie, metrics.get("min_jacobian", 0.0))
-    return list(dict.fromkeys(sentences))
+    sentences += folding_warnings(result.movie, found.metrics.get("min_jacobian", 0.0))
+    return list(dict.fromkeys(sentences + found.warnings))
