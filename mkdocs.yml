@@ -77,6 +77,7 @@ nav:
       - methods/moco-storm.md
       - methods/binned.md
       - methods/learned.md
+      - methods/other-programs.md
       - published.md
   - Output:
       - run-folder.md

@@ -100,7 +100,7 @@ def trace(step: PlannedStage, data: Acquisition, store: h5py.File) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    every = sorted(path.stem for path in (CONF / "method").glob("*.yaml"))
+    every = sorted({f.stem for f in (CONF / "method").glob("*.yaml")} - {"external", "bart_pics"})
     parser.add_argument("methods", nargs="*", default=every)
     parser.add_argument("--coils", type=int, default=4)
     parser.add_argument("--frames", type=int, default=8)

@@ -20,7 +20,7 @@ defaults:
 
 seed: 0  # fixes the held-out readouts, starting values and the order of frames
 effort: 1.0  # multiplies every stage's epochs; each gets at least one
-export: []  # formats written when the run ends: frames, nifti, dicom, movie, extreme
+export: []  # formats written when the run ends: frames, nifti, dicom, movie, kspace, extreme
 cache_dir: ${user_cache:}  # where finished stages are kept for other runs; null turns reuse off
 # The cache's size, GB, beyond which the entries unused for longest go; null for no limit.
 cache_limit_gb: ${oc.decode:${oc.env:MOCOEXP_CACHE_GB,'50'}}

@@ -20,7 +20,8 @@ from mocoexp.prepare.acquisition import Acquisition
 from tests.mock_device import DEVICE, AnyDevice, mock_device
 
 DEVICES = [DEVICE, pytest.param(torch.device("cuda", 0), marks=pytest.mark.gpu)]
-METHODS = sorted(path.stem for path in (CONF / "method").glob("*.yaml"))
+OTHER_PROGRAMS = {"external", "bart_pics"}
+METHODS = sorted({path.stem for path in (CONF / "method").glob("*.yaml")} - OTHER_PROGRAMS)
 
 
 def using(device):

@@ -86,7 +86,8 @@ def shrunk(words):
     else:
         small = ["dataset.duration_s=12", "dataset.tr_s=0.05", "dataset.frame_s=1"]
         small += ["dataset.coils=2", "dataset.breathing_mm=40"]
-        small += ["dataset.matrix=[16,12,14]" if "export=" in text else "dataset.matrix=[24,20]"]
+        is_3d = "export=" in text and "kspace" not in text
+        small += ["dataset.matrix=[16,12,14]" if is_3d else "dataset.matrix=[24,20]"]
     if re.search("method=mbdl|experiment=mbdl", text) and " weights=" not in text:
         small += ["stage.training.steps_per_epoch=1"]
     if "training=files" in text:

@@ -7,8 +7,9 @@ from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 PARAMETERS = """
-common = ["dataset=phantom_tiny", "dataset.frames=4", "effort=0.02", "monitor.pictures=false"]
-weights = "1e-8"
+settings = {"dataset": "phantom_tiny", "dataset.frames": 4, "effort": 0.02}
+settings["monitor.pictures"] = False
+weights = [1e-8]
 """
 
 
@@ -27,4 +28,4 @@ def test_the_notebooks_run(tmp_path):
     assert len(NOTEBOOKS) == 3
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
     assert "'huber':" in outputs[-1]["data"]["text/plain"]
-    assert (tmp_path / "outputs" / "lambda-sweep" / "report.html").exists()
+    assert any("heldout_error" in output.get("data", {}).get("text/html", "") for output in outputs)

@@ -5,6 +5,9 @@ n_trials: 8  # for each method on each scan, the defaults included
 bodies: [201, 202, 203, 204, 205]  # a phantom's dataset.seed, unless it is given; no default was tuned on these
 ranges:  # written as for search=optuna; a weight's range is centred near its default
   gridding: []  # nothing to tune
+  external: []  # it was tuned elsewhere
+  bart_pics:
+    - regulariser.image.weight=tag(log,interval(1e-4,0.1))
   cg_sense:
     - regulariser.image.weight=tag(log,interval(0.005,5))
   l1_wavelet:

@@ -23,3 +23,7 @@ class ResolvedMovie(Movie, kind="resolved_movie"):
         if fields is None and self.motion is not None:
             return warp(images, invert_fields(self.motion(times)), self.matrix)
         return super().render(images, None, times)
+
+
+class ExternalMovie(ResolvedMovie, kind="external_movie"):
+    """Frames from another program, which nothing kept from the held-out readouts."""

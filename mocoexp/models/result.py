@@ -27,7 +27,7 @@ from mocoexp.models.extreme_file import is_extreme_file, read_extreme_file
 from mocoexp.models.lazy_frames import LazyFrames
 from mocoexp.models.movie import Movie
 from mocoexp.models.showing import as_html
-from mocoexp.models.storage import read_model, write_model
+from mocoexp.models.stand_in import read_movie, write_movie
 from mocoexp.operators.sense.coil_maps import CoilMaps
 
 FORMAT = "mocoexp result"
@@ -117,7 +117,7 @@ class Result(LazyFrames):
             file.attrs["format"] = FORMAT
             file.attrs["format_version"] = FORMAT_VERSION
             file.attrs["geometry"] = json.dumps(geometry.to_plain())
-            write_model(file.create_group("movie"), self.movie)
+            write_movie(file, self.movie, geometry)
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Result:
@@ -150,11 +150,15 @@ class Result(LazyFrames):
                 f"{file.filename} has format version {version}, and this mocoexp reads up to "
                 f"{FORMAT_VERSION}. Upgrade mocoexp."
             )
-        movie = read_model(file["movie"])
+        geometry = Geometry.from_plain(json.loads(file.attrs["geometry"]))
+        movie, warnings = read_movie(file, geometry)
         if not isinstance(movie, Movie):
             raise KeyError("it holds no movie")
-        geometry = Geometry.from_plain(json.loads(file.attrs["geometry"]))
-        return cls(movie.eval().requires_grad_(False), geometry)
+        result = cls(movie.eval().requires_grad_(False), geometry)
+        result.warnings += warnings
+        for sentence in warnings:
+            log.warning("%s", sentence)
+        return result
 
     def leave_folder(self) -> None:
         """Read what is still on disk, so that the run's folder may go."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import json
+import sys
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -13,6 +14,10 @@ from torch import nn
 
 from mocoexp.errors import InputError
 from mocoexp.models.own_classes import import_if_trusted, remember
+
+
+class OwnClassError(InputError):
+    """A user's class is missing, or is no longer the one that was saved."""
 
 
 class Storable(nn.Module):
@@ -32,19 +37,22 @@ class Storable(nn.Module):
         cls.kind = kind or f"{cls.__module__}.{cls.__qualname__}"
         taken = Storable.kinds.get(cls.kind, cls)
         # A class may be defined again, as when a notebook's cell is run twice.
-        if _is_ours(taken) and taken.__module__ != cls.__module__:
+        if is_ours(taken) and taken.__module__ != cls.__module__:
             raise InputError(f"The kind {kind!r} is taken. Give {cls.__name__} another, or none.")
         Storable.kinds[cls.kind] = cls
 
     def settings(self) -> dict[str, Any]:
-        """The constructor's arguments: JSON values, tensors or other `Storable`s."""
-        raise NotImplementedError
+        """The constructor's arguments: JSON values, tensors or other `Storable`s.
+
+        In your own class, one that is left out is taken from the attribute of its name.
+        """
+        return {}
 
 
 def write_model(group: h5py.Group, model: Storable) -> None:
     """Fill an empty group: JSON settings as an attribute, tensors and parts by their names."""
     settings = model.settings()
-    if not _is_ours(type(model)):
+    if not is_ours(type(model)):
         group.attrs["origin"] = json.dumps(remember(type(model)))
         settings = _completed(settings, model)
     parts = {name: part for name, part in settings.items() if isinstance(part, Storable)}
@@ -63,33 +71,63 @@ def write_model(group: h5py.Group, model: Storable) -> None:
 
 def read_model(group: h5py.Group) -> Storable:
     """The model that `write_model` wrote, on the CPU."""
-    kind = group.attrs["kind"]
     origin = json.loads(group.attrs.get("origin", "{}"))
-    if kind not in Storable.kinds and origin:
-        import_if_trusted(origin, Path(group.file.filename))
-    if kind not in Storable.kinds:
-        cure = "Import the package that defines it first, or upgrade mocoexp."
-        if origin:
-            cure = (
-                f"It is the class {origin['name']} of the module {origin['module']}. If you trust "
-                "that module, import it first, or put its folder on PYTHONPATH."
-            )
-        raise InputError(
-            f"{group.file.filename} holds a model of the unknown kind {kind!r}. {cure}"
-        )
+    cls = _class_of(group, origin)
     parts = {name: read_model(part) for name, part in group.get("parts", {}).items()}
-    given = _read_tensors(group, "arguments")
-    model = Storable.kinds[kind](**json.loads(group.attrs["settings"]), **parts, **given)
-    kept = {
-        name: tensor
-        for name, tensor in model.state_dict().items()
-        if name in given or name.split(".")[0] in parts
-    }
-    model.load_state_dict(kept | _read_tensors(group, "state"))
+    given, state = _read_tensors(group, "arguments"), _read_tensors(group, "state")
+    arguments = json.loads(group.attrs["settings"]) | parts | given
+    changed = f"The class {cls.__name__} has changed since {group.file.filename} was saved"
+    cure = "Put the class back as it was, or fit again."
+    try:
+        model = cls(**arguments)
+    except Exception as error:
+        if not origin or isinstance(error, MemoryError):
+            raise
+        call = f"{cls.__name__}({', '.join(arguments)})"
+        raise OwnClassError(f"{changed}: {call} now raises {error!r}. {cure}") from error
+    present = model.state_dict()
+    state |= {n: x for n, x in present.items() if n in given or n.split(".")[0] in parts}
+    if origin and (changes := _changes(state, present)):
+        raise OwnClassError(f"{changed}: {'; '.join(changes[:4])}. {cure}")
+    model.load_state_dict(state)
     return model
 
 
-def _is_ours(cls: type) -> bool:
+def _class_of(group: h5py.Group, origin: dict[str, str]) -> type[Storable]:
+    kind, path = group.attrs["kind"], group.file.filename
+    if kind not in Storable.kinds and origin:
+        try:
+            import_if_trusted(origin, Path(path))
+        except Exception as error:
+            raise OwnClassError(
+                f"{path} needs the module {origin['module']}, which now raises {error!r}. Mend it."
+            ) from error
+    if kind in Storable.kinds:
+        return Storable.kinds[kind]
+    unknown = f"{path} holds a model of the unknown kind {kind!r}."
+    if not origin:
+        raise InputError(f"{unknown} Import the package that defines it first, or upgrade mocoexp.")
+    cure = "If you trust that module, import it first, or put its folder on PYTHONPATH."
+    if origin["module"] == "__main__":
+        cure = "That was a script or a notebook. Define the class again, for the model itself."
+    elif origin["module"] in sys.modules:
+        cure = "That module no longer has it. Give the class its old name back."
+    raise OwnClassError(
+        f"{unknown} It is the class {origin['name']} of the module {origin['module']}. {cure}"
+    )
+
+
+def _changes(saved: dict[str, torch.Tensor], present: dict[str, torch.Tensor]) -> list[str]:
+    changes = [f"it no longer has {name}" for name in saved if name not in present]
+    for name, tensor in present.items():
+        if name not in saved:
+            changes.append(f"{name} is new")
+        elif saved[name].shape != tensor.shape:
+            changes.append(f"{name} was {tuple(saved[name].shape)}, and is {tuple(tensor.shape)}")
+    return changes
+
+
+def is_ours(cls: type) -> bool:
     return cls.__module__.startswith("mocoexp.")
 
 

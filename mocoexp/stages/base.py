@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pytorch_lightning as pl
 import torch
 from torch import Tensor, distributed
 
-from mocoexp.errors import DivergedError
+from mocoexp.errors import DivergedError, InputError
 from mocoexp.prepare.sizes import Sizes, image_bytes
 
 if TYPE_CHECKING:
@@ -63,7 +64,11 @@ class Stage(pl.LightningModule):
 
         Set `shares_items` if processes may split them; else each process does the whole fit.
         """
-        raise NotImplementedError
+
+    def training_step(self, batch: Tensor, index: int) -> None:
+        """One step of the fit. A stage that only computes, in `build` or `outputs`, has none."""
+        if type(self).configure_optimizers is not Stage.configure_optimizers:
+            raise InputError(f"{type(self).__name__} has an optimiser, but no training_step.")
 
     def skip(self) -> None:
         """For `build`, if this scan leaves nothing to fit: `outputs()` is taken after no epoch."""
@@ -99,6 +104,10 @@ class Stage(pl.LightningModule):
     def curves(self) -> dict[str, dict[str, Tensor]]:
         """Plots for the trackers once the fit ends: title to {label: (points,) values}."""
         return {}
+
+    def input_files(self) -> list[Path]:
+        """Files that it reads, beyond those that its keys name. It runs again when one changes."""
+        return []
 
     def files(self) -> dict[str, bytes]:
         """Files for the run's folder once the fit ends, such as weights: name to content."""

@@ -118,9 +118,6 @@ class NavigatorStage(Stage):
         )
         log.info("Readouts in each state: %s.", np.bincount(states[states != REJECTED]).tolist())
 
-    def training_step(self, batch: Tensor, index: int) -> None:
-        """The work is done by `build`."""
-
     def footprint(self, sizes: Sizes) -> float:
         return 4 * image_bytes(sizes.matrix)
 

@@ -70,9 +70,6 @@ class RegistrationStage(Stage):
         """There is nothing left to fit, so a GPU is spared the result."""
         return self
 
-    def training_step(self, batch: Tensor, index: int) -> None:
-        """The work is done by `build`."""
-
     def outputs(self) -> dict[str, Storable]:
         return {"movie": self.movie}
 

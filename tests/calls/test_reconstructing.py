@@ -94,7 +94,8 @@ def test_a_sweep_runs_here_and_leaves_out_what_fails(arrays, fitted, tmp_path):
         )
     assert [r.config["method"]["name"] for r in results] == ["gridding", "cg_sense", "cg_sense"]
     assert [r.config["regulariser"]["image"]["weight"] for r in results[1:]] == [0.01, 1.0]
-    assert len(json.loads((tmp_path / "sweep.json").read_text())["jobs"]) == 5
+    # Gridding has no weight, so it runs once.
+    assert len(json.loads((tmp_path / "sweep.json").read_text())["jobs"]) == 4
 
 
 def test_a_runs_warning_is_raised_once_and_shown_as_text(arrays):

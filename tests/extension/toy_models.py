@@ -55,8 +55,5 @@ class Drifting(mocoexp.Stage):
     def build(self, inputs):
         self.image = Dimmed(self.data.gridded(), gain=1 / (1 + self.regulariser.weight))
 
-    def training_step(self, batch, index):
-        self.record(image=self.regulariser(self.image(torch.zeros(1)), 2))
-
     def outputs(self):
         return {"movie": mocoexp.Movie(self.data.n_frames, self.image, Drift(0.01))}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,10 +13,12 @@ import numpy as np
 
 from mocoexp.errors import InputError
 from mocoexp.models.drawn_frames import DrawnFrames
+from mocoexp.pipeline.run.folder import read_settings
 from mocoexp.pipeline.run.process.tuning import memory_reused
 
 if TYPE_CHECKING:
     from mocoexp.models.result import Result
+    from mocoexp.prepare.acquisition import Acquisition
 
 # In the order of writing: `extreme` is last, since it alone can refuse a result.
 FORMATS = {
@@ -24,6 +26,7 @@ FORMATS = {
     "nifti": "nifti",
     "dicom": "dicom",
     "movie": "frames.gif",
+    "kspace": "kspace",
     "extreme": "extreme.h5",
 }
 # What an earlier export leaves in its folder.
@@ -32,7 +35,6 @@ OWN_FILES = (
     "template.nii.gz",
     "displacement_*.nii.gz",
     "frame_*_slice_*.dcm",
-    ".DS_Store",
 )
 
 log = logging.getLogger(__name__)
@@ -68,22 +70,39 @@ def export(
         folder = source if source.is_dir() else source.parent
         if source.is_file() and source.name != "result.h5":
             folder /= f"{source.stem}_export"
-    with closing(DrawnFrames(Path(folder))) as drawn:
-        result.drawn = drawn
-        return write_exports(result, names, source, Path(folder))
+    with closing(DrawnFrames(Path(folder))) as drawn, ExitStack() as held:
+        result.drawn, data = drawn, None
+        if "kspace" in names:
+            from mocoexp.pipeline.run.reopening import prepared_again
+
+            if not source.is_dir():
+                raise InputError("The export kspace needs the run's scan. Give the run's folder.")
+            again = prepared_again(source, read_settings(source), result, Path(folder))
+            data = held.enter_context(again)
+        return write_exports(result, names, source, Path(folder), data)
 
 
-def write_exports(result: Result, formats: list[str], source: Path, folder: Path) -> list[Path]:
-    """`export` of a result that was opened from `source`."""
+def write_exports(
+    result: Result, formats: list[str], source: Path, folder: Path, data: Acquisition | None
+) -> list[Path]:
+    """`export` of a result that was opened from `source`. Only `kspace` needs the data."""
+    from mocoexp.prepare.sharing import DESCRIPTION, FILES, write_kspace
+
     names = check_formats(formats)
     paths = [folder / FORMATS[name] for name in names]
     for name, path in zip(names, paths, strict=True):
         if result.drawn and name == names[-1]:
             result.drawn.is_growing = False
-        _check_target(path, source)
+        # A user's own scan may have the same names, but it has no such description.
+        is_shared = name == "kspace" and (path / DESCRIPTION).exists()
+        _check_target(path, source, FILES if is_shared else OWN_FILES)
         try:
             with memory_reused():
-                _write(name, path, result)
+                if name == "kspace":
+                    assert data is not None
+                    write_kspace(path, data)
+                else:
+                    _write(name, path, result)
         except OSError as error:
             raise InputError(
                 f"Cannot write {path}: {error.strerror or error}. Free some space, or choose "
@@ -107,12 +126,12 @@ def _open(source: Path, voxel_mm: Sequence[float] | None, frame_s: float | None)
     return result
 
 
-def _check_target(path: Path, source: Path) -> None:
+def _check_target(path: Path, source: Path, own_files: Sequence[str]) -> None:
     """An export replaces an earlier export, and never the user's own files."""
     if path.resolve() == source.resolve():
         raise InputError(f"{path} is the file being exported. Choose another folder with --out.")
     for file in path.iterdir() if path.is_dir() else ():
-        if not any(file.match(pattern) for pattern in OWN_FILES):
+        if not any(file.match(pattern) for pattern in (*own_files, ".DS_Store")):
             raise InputError(
                 f"The export would replace {path}, which holds {file.name}. Move that away, or "
                 "choose another folder with `mocoexp export --out`."

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import logging
-import shutil
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from functools import cached_property
 
 from mocoexp.analysis.findings import check_settings
@@ -37,6 +36,7 @@ from mocoexp.pipeline.run.review import gather_warnings
 from mocoexp.pipeline.run.scoring import score
 from mocoexp.pipeline.run.work import Work
 from mocoexp.prepare.acquisition import Acquisition
+from mocoexp.prepare.sharing import DESCRIPTION
 from mocoexp.tracking.base import RunInfo, Tracker
 from mocoexp.tracking.journal import Journal
 
@@ -88,9 +88,11 @@ class Job:
         if not folder.is_finished(self.work.keys):
             self._begin()
             metrics = self._tracked(self._reconstruct)
-            self.work.tidy()
             # An export of the result that has just been replaced would be stale.
-            formats += [name for name, file in FORMATS.items() if (path / file).exists()]
+            stale = [name for name, file in FORMATS.items() if (path / file).exists()]
+            # A folder of that name without our description is the user's own scan.
+            is_ours = (path / FORMATS["kspace"] / DESCRIPTION).exists()
+            formats += [name for name in stale if name != "kspace" or is_ours]
         elif folder.record.get("scoring", self.scoring) != self.scoring:
             log.info("The run in %s is already finished, and is scored by the present code", path)
             metrics = self._tracked(self._score_again)
@@ -100,14 +102,24 @@ class Job:
         else:
             log.info("The run in %s is already finished, and is reused", path)
             metrics = self._tracked(self._replay)
-        for written in write_exports(self._result, formats, path, path) if formats else ():
-            log.info("Exported %s", written)
+        try:
+            if formats:
+                self._export(formats)
+        finally:
+            self.work.tidy()
         shown = (f"{name} {metrics[name]:.4g}" for name in HEADLINE if name in metrics)
         log.info("Finished: %s\nResults are in %s", ", ".join(shown), path)
         # Last, and again, so that they are not lost among the lines of a long fit.
         for warning in self.folder.record.get("warnings", []):
             log.warning("%s", warning)
         return metrics
+
+    def _export(self, formats: list[str]) -> None:
+        path = self.folder.path
+        with self.work.cache_in_use() if "kspace" in formats else nullcontext():
+            data = self.work.prepared() if "kspace" in formats else None
+            for written in write_exports(self._result, formats, path, path, data):
+                log.info("Exported %s", written)
 
     def _keys(self) -> dict[str, str]:
         """The cache key of each step."""
@@ -181,7 +193,6 @@ class Job:
             journal.replay()
             costs = {name: earlier[name] for name in COSTS if name in earlier}
             metrics = self._conclude(data, journal, lambda: costs)
-        shutil.rmtree(self.work.own_cache.root, ignore_errors=True)
         return metrics
 
     def _reconstruct(self, journal: Journal) -> dict[str, float]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -16,16 +15,15 @@ from mocoexp.analysis.masks import MEASUREMENTS
 from mocoexp.analysis.store import Findings
 from mocoexp.errors import InputError
 from mocoexp.models.result import Result
-from mocoexp.pipeline.cache.store import Cache
 from mocoexp.pipeline.config.building import build
 from mocoexp.pipeline.config.composing import as_config, parse, plain_errors, resolve
 from mocoexp.pipeline.config.settings import Settings, flatten
-from mocoexp.pipeline.run.dataset import Dataset, read_truth
+from mocoexp.pipeline.run.dataset import read_truth
 from mocoexp.pipeline.run.folder import RunFolder, read_record, read_settings
 from mocoexp.pipeline.run.halves import half_runs
+from mocoexp.pipeline.run.reopening import prepared_again
 from mocoexp.pipeline.run.running import run_settings
 from mocoexp.pipeline.run.scoring import score
-from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.tracking.base import RunInfo, Tracker
 from mocoexp.tracking.journal import Journal
 
@@ -117,25 +115,10 @@ def _measure_further(path: Path, result: Result, keys: dict[str, Any]) -> Findin
 def _measure_again(
     folder: RunFolder, result: Result, settings: Settings
 ) -> tuple[dict[str, float], Findings]:
-    dataset = Dataset(settings)
-    if not dataset.matches(folder.record.get("input_hash")):
-        raise InputError(
-            "The input is not what the run read: its hash differs. Give the original with "
-            "dataset.path=."
-        )
-    for half, half_folder in half_runs(settings, folder.path):
-        run_settings(half, half_folder)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder.path) as scratch:
-        root = settings["cache_dir"]
-        cache = Cache(Path(root if root and Path(root).is_dir() else scratch))
-        prepared = cache.obtain("prepare", dataset.prepared_key(), dataset.prepare_into).folder
-        data = Acquisition.open(prepared / "acquisition")
-        if data.geometry.matrix != result.encoded.matrix or data.n_frames != len(result):
-            raise InputError(
-                "This version of mocoexp prepares the scan on another grid than the run's. Use "
-                "`mocoexp repeat`, and measure that."
-            )
-        truth = read_truth(prepared)
+    with prepared_again(folder.path, settings, result, folder.path) as data:
+        for half, half_folder in half_runs(settings, folder.path):
+            run_settings(half, half_folder)
+        truth = read_truth(data.folder.parent)
         return score(result, data, truth, settings, folder.path, torch.device("cpu"))
 
 

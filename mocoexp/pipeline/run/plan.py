@@ -48,7 +48,8 @@ def plan_steps(settings: Settings) -> list[PlannedStage]:
         parts = {"stage": node, "callbacks": list(callbacks.values())}
         lists = getattr(stage, "scans", None) if node.get("weights") is None else None
         lists = lists if hasattr(lists, "refuse_leaks") else None
-        paths = dict.fromkeys([*named_files(node).values(), *(lists.files if lists else [])])
+        named = [*named_files(node).values(), *stage.input_files()]
+        paths = dict.fromkeys([*named, *(lists.files if lists else [])])
         files = {path: content_digest([path]) for path in paths}
         code = code_digest(modules_of(parts)), file_digest(FITTING)
         recipe = digest(parts, list(files.values()), options, settings["seed"], code)

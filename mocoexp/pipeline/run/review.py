@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mocoexp.analysis.store import Measurements
 from mocoexp.analysis.trust.fields import folding_warnings, trajectory_locked_warnings
+from mocoexp.analysis.trust.leaks import leak_warnings
 from mocoexp.analysis.trust.residuals import residual_warnings
 from mocoexp.models.result import Result
 from mocoexp.pipeline.run.fitting import WARNINGS
@@ -22,4 +23,5 @@ def gather_warnings(
         result.movie, data
     )
     sentences += folding_warnings(result.movie, found.metrics.get("min_jacobian", 0.0))
+    sentences += leak_warnings(result.movie, data)
     return list(dict.fromkeys(sentences + found.warnings))

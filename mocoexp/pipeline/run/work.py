@@ -31,6 +31,7 @@ from mocoexp.pipeline.run.fitting import (
 )
 from mocoexp.pipeline.run.folder import RunFolder
 from mocoexp.pipeline.run.process.failures import describe
+from mocoexp.pipeline.run.replaced_models import replacement_warnings
 from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.tracking.journal import Journal
 from mocoexp.tracking.progress import Forecast
@@ -160,6 +161,8 @@ class Work:
                 warnings += json.loads((stored / WARNINGS).read_text())
             _keep(stored / MODELS, self.folder.checkpoints / f"{step.name}.h5")
         _keep(self.entries["prepare"].folder / "acquisition/maps.npz", self.folder.path / MAPS)
+        givers = [step.name for step in self.steps if "movie" in step.gives]
+        warnings += replacement_warnings({n: self.entries[n].folder / MODELS for n in givers})
         self.folder.write_json(f"checkpoints/{WARNINGS}", warnings)
 
     def tidy(self) -> None:

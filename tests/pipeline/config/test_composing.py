@@ -1,5 +1,6 @@
 import re
 
+import numpy as np
 import pytest
 from omegaconf import OmegaConf
 
@@ -53,9 +54,13 @@ def test_every_option_composes(option, keys, root_groups):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_every_method_has_a_sound_plan_also_as_published(method):
-    ours = settings_of(Composer().compose([f"method={method}"]))
-    published = settings_of(Composer().compose([f"method={method}", "experiment=published"]))
+def test_every_method_has_a_sound_plan_also_as_published(method, tmp_path):
+    lines = [f"method={method}"]
+    if method == "external":
+        np.save(tmp_path / "series.npy", np.ones((2, 4, 4)))
+        lines.append(f"method.images='{tmp_path}/series.npy'")
+    ours = settings_of(Composer().compose(lines))
+    published = settings_of(Composer().compose([*lines, "experiment=published"]))
     for settings in (ours, published):
         assert settings["method"]["name"] == method
         assert any("movie" in step.gives for step in plan_steps(settings))

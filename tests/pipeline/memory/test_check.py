@@ -11,6 +11,8 @@ from mocoexp.pipeline.run.plan import plan_steps
 from mocoexp.prepare.sizes import factor_bytes
 
 CPU = torch.device("cpu")
+OTHER_PROGRAMS = {"external", "bart_pics"}
+METHODS = sorted({path.stem for path in (CONF / "method").glob("*.yaml")} - OTHER_PROGRAMS)
 
 
 def steps_of(*overrides):
@@ -57,7 +59,7 @@ def test_memory_grows_with_frames_only_by_the_temporal_factors():
     assert short < long < short + 0.5
 
 
-@pytest.mark.parametrize("method", sorted(path.stem for path in (CONF / "method").glob("*.yaml")))
+@pytest.mark.parametrize("method", METHODS)
 def test_every_method_is_refused_a_machine_that_is_far_too_small(method):
     with pytest.raises(InputError, match=r"the limit is 2\.0 GB"):
         check_memory(steps_of(f"method={method}"), paper_size(), CPU, limit_gb=2)
@@ -91,7 +93,7 @@ def test_a_network_that_fits_only_in_patches_is_refused_without_them():
         check_memory(plain, paper_size(), CPU, limit_gb=24)
 
 
-@pytest.mark.parametrize("method", sorted(path.stem for path in (CONF / "method").glob("*.yaml")))
+@pytest.mark.parametrize("method", METHODS)
 def test_every_method_is_allowed_a_16_gb_card_at_the_papers_size(method, monkeypatch, caplog):
     monkeypatch.setattr("mocoexp.pipeline.memory.check.host_limit_bytes", lambda: 24e9)
     check_memory(steps_of(f"method={method}"), paper_size(), torch.device("cuda"), limit_gb=16)

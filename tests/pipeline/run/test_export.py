@@ -105,7 +105,8 @@ def test_exports_share_the_frames_that_the_disk_has_room_for(tmp_path, monkeypat
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=free))
     drawn = count_drawings(monkeypatch)
     paths = export(tmp_path, ["frames", "nifti"])
-    assert len(drawn) == n_drawn
+    # Opening a result draws three frames, to check a class that is not the package's.
+    assert len(drawn) == 3 + n_drawn
     series = nibabel.load(paths[1] / "images.nii.gz").get_fdata()
     np.testing.assert_array_equal(np.moveaxis(series, -1, 0), np.abs(frames))
     assert set(tmp_path.iterdir()) == {*paths, tmp_path / "result.h5"}

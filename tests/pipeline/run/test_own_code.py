@@ -1,6 +1,7 @@
 """A user's stage, regulariser and models, from files outside the package."""
 
 import json
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -67,20 +68,58 @@ def test_a_strangers_result_imports_only_what_is_installed(run_own, project, tmp
     shutil.rmtree(tmp_path / "state")
     forget()
     monkeypatch.chdir(project)
-    with pytest.raises(mocoexp.InputError, match="of the module toy_models"):
-        mocoexp.load(folder)
+    assert "of the module toy_models" in mocoexp.load(folder).warnings[0]
     monkeypatch.setenv("PYTHONPATH", str(project))
-    with pytest.raises(mocoexp.InputError, match="If you trust"):
-        mocoexp.load(shutil.copy(folder / "result.h5", project))
+    assert "If you trust" in mocoexp.load(shutil.copy(folder / "result.h5", project)).warnings[0]
     assert "toy_models" not in sys.modules
     assert mocoexp.load(folder).movie.images.gain == 0.5
 
     with h5py.File(folder / "result.h5", "r+") as file:
         origin = json.dumps({"module": "tabnanny", "name": "NannyNag"})
         file["movie/parts/images"].attrs.update(kind="other", origin=origin)
+        del file["stand_in"]
     with pytest.raises(mocoexp.InputError, match="unknown kind"):
         mocoexp.load(folder)
     assert "tabnanny" not in sys.modules
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("return self.gain *", "return 2 * self.gain *", "its frames now differ by 100.0%"),
+        ("image, gain=1.0", "image, scale, gain=1.0", "missing 1 required .* 'scale'"),
+        ("self.gain = gain", "self.gain = torch.nn.Parameter(torch.ones(1))", "gain is new"),
+        ("class Dimmed", "class Darker", "no longer has it"),
+        ("import torch", "import torch(", "now raises SyntaxError"),
+    ],
+)
+def test_a_result_keeps_its_frames_and_says_how_its_class_was_edited(
+    old, new, cause, run_own, project
+):
+    result = run_own()
+    frames, fields = result[:], result.fields[:]
+    forget()
+    source = project / "toy_models.py"
+    source.write_text(source.read_text().replace(old, new))
+    again = mocoexp.load(result.folder)
+    assert re.search(cause, again.warnings[0])
+    np.testing.assert_allclose(again[:], frames, atol=1e-5)
+    np.testing.assert_allclose(again.fields[:], fields, atol=1e-5)
+
+
+def test_a_stage_that_replaces_the_users_model_is_named(run_own):
+    result = run_own(
+        "+stage.last._target_=mocoexp.stages.gridding.GriddingStage", "method.stages=[image,last]"
+    )
+    assert "The stage last replaced your image model Dimmed" in " ".join(result.warnings)
+
+
+def test_a_stage_with_an_optimiser_needs_a_step(run_own, monkeypatch):
+    import toy_models
+
+    monkeypatch.setattr(toy_models.Drifting, "configure_optimizers", lambda _: None)
+    with pytest.raises(mocoexp.InputError, match="no training_step"):
+        run_own()
 
 
 def test_a_model_that_its_file_would_change_ends_the_run(run_own, monkeypatch, tmp_path):

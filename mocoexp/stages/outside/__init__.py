@@ -1,0 +1,1 @@
+"""Series that other programs make, brought in to be scored like any other."""
