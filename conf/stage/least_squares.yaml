@@ -1,3 +1,3 @@
 _target_: mocoexp.stages.least_squares.LeastSquaresStage
 regulariser: ${regulariser.image}  # must be tikhonov
-epochs: 5  # conjugate gradient steps
+epochs: 10  # conjugate gradient steps

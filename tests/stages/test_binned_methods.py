@@ -98,6 +98,27 @@ def test_the_regulariser_pays_on_a_short_still_scan(run, method, options, gain_d
     assert scores[0] > run("gridding", *SHORT).metrics["psnr_db"] + 3
 
 
+@pytest.mark.parametrize(("noise", "right", "wrong"), [(0, 0.005, 0.15), (0.2, 0.15, 0.005)])
+def test_cg_senses_weight_leaves_no_ghost_and_damps_noise(tmp_path, noise, right, wrong):
+    """Every other line, and a filled centre."""
+    x, y = np.meshgrid(*[np.arange(-24, 24) / 48] * 2, indexing="ij")
+    radius = np.hypot(x / 0.4, y / 0.35)
+    image = 0.3 * (radius < 1) + np.exp(-(((radius - 1) / 0.05) ** 2))
+    maps = np.exp((2 + 1.5j) * np.stack([x, -x, y, -y]))
+    maps /= np.linalg.norm(maps, axis=0)
+    kspace = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(maps * image, (1, 2))), (1, 2)) / 48
+    kspace += noise * np.random.default_rng(0).normal(size=(*kspace.shape, 2)) @ [1, 1j]
+    rows, points = np.union1d(range(0, 48, 2), range(20, 29)), 48 * np.stack([x, y], -1)
+    arrays = mocoexp.ArrayReadouts(kspace[:, rows].astype("c8")), points[rows].astype("f4")
+    data = prepare(mocoexp.Scan(*arrays, (48, 48), True, maps=maps.astype("c8")), tmp_path)
+
+    def error(weight):
+        found = fit(LeastSquaresStage(Tikhonov(weight)), data)["movie"].frame(0).abs().numpy()
+        return np.linalg.norm(found * (found * image).sum() / (found**2).sum() - image)
+
+    assert error(None) == pytest.approx(error(right)) and error(right) < error(wrong)
+
+
 def test_total_variation_serves_a_proximal_method_at_its_default_weight(run):
     found = run("l1_wavelet", *SHORT, "regulariser/image=tv").metrics["psnr_db"]
     assert found > run("l1_wavelet", *SHORT, "regulariser.image.weight=0").metrics["psnr_db"] + 1

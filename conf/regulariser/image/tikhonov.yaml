@@ -1,2 +1,2 @@
 _target_: mocoexp.models.regularisers.norms.Tikhonov  # half the squared magnitude
-weight: 0.15  # λ, against a fully sampled scan's data term of 1
+weight: null  # λ, against a fully sampled scan's data term of 1; null is 0.15, or less in cg_sense if the noise allows

@@ -1,5 +1,6 @@
 """The penalty that keeps a factored model's rank low."""
 
+from mocoexp.constraints import NonNegative, checked
 from mocoexp.models.regularisers.norms import Tikhonov
 
 
@@ -8,3 +9,8 @@ class FactorPenalty(Tikhonov):
 
     Summed over both factors of a product, it bounds the nuclear norm.
     """
+
+    @checked
+    def __init__(self, weight: NonNegative) -> None:
+        """Factors have other units than images, so no weight is usual."""
+        super().__init__(weight)

@@ -8,13 +8,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mocoexp.constraints import NonNegative, checked
 from mocoexp.models.regularisers.base import Regulariser
 
 
 class Tikhonov(Regulariser):
-    """Half the mean squared magnitude."""
+    """Half the mean squared magnitude.
 
+    weight: None is `USUAL_WEIGHT`, which CG-SENSE lowers on a scan with little noise.
+    """
+
+    USUAL_WEIGHT = 0.15
     prox_copies = 1
+
+    @checked
+    def __init__(self, weight: NonNegative | None) -> None:
+        self.given_weight = weight
+
+    @property
+    def weight(self) -> float:
+        return self.USUAL_WEIGHT if self.given_weight is None else float(self.given_weight)
+
+    @weight.setter
+    def weight(self, value: float) -> None:
+        self.given_weight = value
 
     def penalty(self, values: Tensor, n_axes: int) -> Tensor:
         return _HalfMeanSquare.apply(values)
