@@ -6,11 +6,14 @@ INSTALLED := $(VENV)/.installed
 COMPILED := $(VENV)/.compiled
 DEMO := outputs/demo
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+LOWEST := build/lowest
+QUICK := analysis calls data models operators pipeline/cache pipeline/memory prepare registration \
+	stages/common test_constraints.py test_interface.py test_manual.py
 COMPARED := outputs/comparison
 SLICE := 'dataset.matrix=[64,56]' dataset.readout=diameter monitor.pictures=false
 SCENARIOS := phantom_regular,phantom_restless,phantom_cardiac,phantom_contrast
 
-.PHONY: demo comparison test lint docs pictures install lock
+.PHONY: demo comparison quick test lowest lint docs pictures install lock
 
 # Such small fits gain little from a second thread, so the two run side by side.
 demo: $(COMPILED)
@@ -44,6 +47,20 @@ comparison: $(INSTALLED)
 		dataset.bulk_moves=2 dataset.uptake=true effort=0.5 hydra.sweep.dir=$(COMPARED)/ablation
 	for part in $(COMPARED)/*/; do $(BIN)/mocoexp report $$part || exit; done
 	$(BIN)/python benchmarks/results_tables.py $(COMPARED)
+
+quick: lint
+	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile -m 'not pipeline' $(addprefix tests/,$(QUICK))
+
+# Fits, exports and both trackers, with the oldest version of each library that we declare.
+# Its kernels are kept apart, since two versions of numba would overwrite each other's.
+lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST)/bin/python --resolution lowest-direct \
+		--requirement pyproject.toml 'pytest>=8.3'
+	$(ONE_THREAD) PYTHONPATH=$(CURDIR) NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels \
+		$(LOWEST)/bin/pytest -q --disable-warnings -k 'not wandb or no_name' \
+		tests/calls tests/pipeline/run/test_export.py tests/tracking/test_trackers.py
 
 test: $(INSTALLED)
 	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile --durations 10

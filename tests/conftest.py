@@ -48,6 +48,13 @@ def no_leftover_logging():
     logging.root.setLevel(level)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"run_tiny", "command"} & set(item.fixturenames):
+            item.add_marker("pipeline")
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu"):
         import torch
