@@ -17,9 +17,10 @@ from mocoexp.models.movie import Movie
 from mocoexp.models.schedule import entries_at, shown_states
 from mocoexp.operators.grids import resize_fourier
 from mocoexp.prepare.acquisition import Acquisition
+from mocoexp.prepare.raw_heldout import RawHeldout
 
 FILE_NAME = "heldout.npz"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # Held-out readouts go to the two halves in turn, so that each half spans the whole scan.
 Half = Literal["all", "validation", "test"]
@@ -30,7 +31,8 @@ class HeldoutScores:
     """How each of H held-out readouts was predicted.
 
     readouts: (H,) their numbers in the scan.
-    products: (H, 3): ‖p‖², Re⟨p, y⟩ and ‖y‖², of the prediction p and the data y, each times √W.
+    products: (H, 4): ‖p‖², Re⟨p, t⟩, ‖t‖² and ‖y‖², each times √W. p is the prediction, y the raw
+        data, and t what the preparation left of them to explain. With three columns, t is y.
     is_kept: (H,) False where the method rejected the readout, and so claims nothing about it.
     is_test: (H,) True in the test half, and False in the validation half.
     """
@@ -53,8 +55,9 @@ class HeldoutScores:
             is_scored = is_scored & (self.is_test == (half == "test"))
         if not is_scored.any():
             return math.nan
-        predicted, overlap, measured = self.products[is_scored].sum(0).clip(min=1e-100)
-        return math.sqrt(max(0.0, 1 - overlap**2 / (predicted * measured)))
+        sums = self.products[is_scored].sum(0).clip(min=1e-100)
+        predicted, overlap, target = sums[:3]
+        return math.sqrt(max(0.0, target - overlap**2 / predicted) / sums[-1])
 
     @property
     def kept(self) -> np.ndarray:
@@ -95,15 +98,16 @@ def score_heldout(movie: Movie, acquisition: Acquisition) -> HeldoutScores:
     That is the readout's own state for a binned method, and else the time step that holds it.
     """
     data = acquisition.on_matrix(acquisition.geometry.matrix)
-    held = (~data.fitted).nonzero()[:, 0]
+    raw = RawHeldout.open(data.folder)
+    held = (~data.fitted).nonzero()[:, 0] if raw is None else torch.from_numpy(raw.readouts)
     if not len(held):
         raise InputError("No readout is held out. Raise dataset.holdout, say to 0.1.")
     groups, times, is_kept = _claims(movie, data, held)
-    products = torch.zeros(len(held), 3, dtype=torch.float64)
+    products = torch.zeros(len(held), 3 if raw is None else 4, dtype=torch.float64)
     for group in groups.unique():
         members = (groups == group).nonzero()[:, 0]
         image = resize_fourier(movie(times[members[:1]].to(movie.device)), data.matrix)
-        products[members] = _products(image.to(data.device), data, held[members]).cpu()
+        products[members] = _products(image.to(data.device), data, raw, held[members]).cpu()
     # A method that kept none of them still needs a score.
     is_kept |= ~is_kept.any()
     is_test = np.arange(len(held)) % 2 == 1
@@ -121,13 +125,17 @@ def _claims(movie: Movie, data: Acquisition, held: Tensor) -> tuple[Tensor, Tens
     return steps * (states.max() + 1) + states, times, entries >= 0
 
 
-def _products(image: Tensor, data: Acquisition, readouts: Tensor) -> Tensor:
-    """(R, 3), as in `HeldoutScores`, for (R,) readouts of one (1, *matrix) image."""
+def _products(image: Tensor, data: Acquisition, raw: RawHeldout | None, readouts: Tensor) -> Tensor:
+    """As in `HeldoutScores`, for (R,) readouts of one (1, *matrix) image."""
     samples = data.held_out(readouts)
-    root = samples.weights.sqrt()[:, None]
+    kspace, root = data.sense(samples).forward(image), samples.weights.sqrt()[:, None]
+    if raw is not None:
+        # A sample without weight has no place on the trajectory, and is not predicted.
+        rows = (kspace * (root > 0))[0].unflatten(1, (len(readouts), -1)).transpose(0, 1)
+        return torch.from_numpy(raw.products(readouts.numpy(), rows.cpu().numpy(), data.columns))
     predicted, measured = (
         torch.view_as_real(root * values).double().unflatten(2, (len(readouts), -1))
-        for values in (data.sense(samples).forward(image), samples.kspace)
+        for values in (kspace, samples.kspace)
     )
     pairs = ((predicted, predicted), (predicted, measured), (measured, measured))
     return torch.stack([(first * second).sum((0, 1, 3, 4)) for first, second in pairs], 1)

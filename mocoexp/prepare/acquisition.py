@@ -148,7 +148,7 @@ class Acquisition:
     @property
     def n_samples(self) -> int:
         """Samples in a readout of this view."""
-        return self._columns.stop - self._columns.start
+        return self.columns.stop - self.columns.start
 
     def step_edges(self, steps_per_frame: int = 1) -> Tensor:
         """(steps + 1,): time step s holds the readouts from edges[s] up to edges[s + 1]."""
@@ -246,7 +246,7 @@ class Acquisition:
         return whole
 
     @cached_property
-    def _columns(self) -> slice:
+    def columns(self) -> slice:
         """The stretch of a readout that holds every sample within this view's k-space."""
         is_used = torch.zeros(self._n_stored_samples, dtype=torch.bool)
         for rows in chunks(self.n_readouts, 16 * self._n_stored_samples):
@@ -278,7 +278,7 @@ class Acquisition:
         self, readouts: np.ndarray | slice, rows: np.ndarray | slice, prefix: str = ""
     ) -> tuple[Tensor, ...]:
         """K-space (R, C, S), trajectory (R, S, D) and weights (R, S), from `rows` of the files."""
-        columns, folder = self._columns, self.folder
+        columns, folder = self.columns, self.folder
         trajectory = torch.from_numpy(read_rows(folder / "trajectory.npy", readouts, columns))
         weights = torch.from_numpy(read_rows(folder / f"{prefix}weights.npy", rows, columns))
         kspace = read_rows(folder / f"{prefix}kspace.npy", rows, slice(None), columns)

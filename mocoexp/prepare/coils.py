@@ -44,6 +44,14 @@ def coil_mixture(
     return mixture.astype(np.complex64), notes
 
 
+def coil_unmixing(scan: Scan, fitted: np.ndarray, mixture: np.ndarray) -> np.ndarray:
+    """(coils, virtual coils): the least-squares estimate of the scan's coils from mixed ones."""
+    energies, components = np.linalg.eigh(_signal_covariance(scan, fitted))
+    # With a floor under the energies, a mixture that loses nothing is inverted exactly.
+    root = components * np.sqrt(energies.clip(1e-6 * energies[-1]))
+    return root @ np.linalg.pinv(mixture @ root, rcond=1e-9)
+
+
 def read_finite(scan: Scan, rows: slice) -> np.ndarray:
     """(coils, readouts, samples) of raw k-space, refused if any sample is not a number."""
     kspace = scan.kspace.read(rows.start, rows.stop)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -17,10 +18,20 @@ from mocoexp.prepare.rows import chunks, overwrite_rows, read_rows, write_rows
 MAX_CENTRE_SAMPLES = 2**20
 
 
+class KspaceStream(Protocol):
+    """Runs of readouts with their k-space (readouts, coils, samples), held-out ones included."""
+
+    @property
+    def fitted(self) -> np.ndarray: ...
+
+    def stream(self) -> Iterator[tuple[slice, np.ndarray]]: ...
+
+
 class KspaceFiles:
     """kspace.npy, (readouts, coils, samples) and zero where held out; and heldout_kspace.npy.
 
     mixture: (coils, the scan's coils). fitted: (readouts,), False where held out.
+    factors: (readouts,), all that each has been multiplied by.
     """
 
     def __init__(self, folder: Path, scan: Scan, mixture: np.ndarray, fitted: np.ndarray) -> None:
@@ -28,6 +39,7 @@ class KspaceFiles:
         self.fitted, self.n_coils = fitted, len(mixture)
         n_raw_coils, n_readouts, n_samples = scan.kspace.shape
         self.runs = list(chunks(n_readouts, 8 * n_raw_coils * n_samples))
+        self.mixture, self.factors = mixture, np.ones(n_readouts, np.complex64)
         is_identity = np.array_equal(mixture, np.eye(n_raw_coils))
 
         def mixed(rows: slice) -> np.ndarray:
@@ -56,8 +68,22 @@ class KspaceFiles:
                 kspace[~self.fitted[rows]] = read_rows(self.heldout_path, self._held(rows))
             yield rows, kspace
 
+    def multiply(self, factors: np.ndarray) -> None:
+        """Each readout by its own of the (readouts,) factors."""
+        single = factors.astype(np.complex64)
+        self.factors *= single
+        self.correct(lambda rows, kspace: kspace * single[rows, None, None])
+
+    def mix(self, matrix: np.ndarray) -> None:
+        """The coils, by a square matrix."""
+        self.mixture = matrix @ self.mixture
+        self.correct(lambda _, kspace: matrix @ kspace)
+
     def correct(self, correction: Callable[[slice, np.ndarray], np.ndarray]) -> None:
-        """Replace each run of `stream` by what `correction` makes of it."""
+        """Replace each run of `stream` by what `correction` makes of it.
+
+        The held-out score takes that for signal that was explained. It undoes `multiply` and `mix`.
+        """
         for rows, kspace in self.stream():
             kspace, is_held = correction(rows, kspace).astype(np.complex64), ~self.fitted[rows]
             if is_held.any():

@@ -29,6 +29,7 @@ from mocoexp.prepare.density import (
 from mocoexp.prepare.field_of_view import SCOUT_K_MAX, fit_matrix, widest_field
 from mocoexp.prepare.jsense import jsense
 from mocoexp.prepare.kspace_files import KspaceFiles
+from mocoexp.prepare.raw_heldout import write_raw_heldout
 from mocoexp.prepare.reference_lines import reference_centre
 from mocoexp.prepare.rows import chunks, write_rows
 from mocoexp.prepare.timing import choose_fitted, choose_frames, other_half
@@ -112,6 +113,8 @@ def prepare(
     weights = calibrator.weights
     weights *= zoom.prod()
     _write_weights(folder, scan, weights, fitted)
+    if not fitted.all():
+        write_raw_heldout(folder, scan, files, coverage)
 
     geometry = Geometry(
         matrix=matrix,

@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 
 from mocoexp.analysis.heldout import HeldoutScores, heldout_error, score_heldout
 from mocoexp.data.phantom.simulate import make_phantom
+from mocoexp.data.scan import ArrayReadouts
 from mocoexp.errors import InputError
 from mocoexp.gating.schedule import schedule_of
 from mocoexp.models.breathing import REJECTED, Breathing
@@ -14,6 +16,7 @@ from mocoexp.models.movie import Movie
 from mocoexp.models.schedule import kept_frames, state_at, with_rejected
 from mocoexp.models.states import StateImages, StaticImage
 from mocoexp.operators.grids import resize_fourier
+from mocoexp.prepare.acquisition import Acquisition
 from mocoexp.prepare.preparation import prepare
 
 
@@ -101,19 +104,48 @@ def test_rejected_readouts_are_not_scored_but_are_counted(data, tmp_path):
     assert HeldoutScores.open(tmp_path).metrics() == metrics
 
 
-def test_the_validation_half_does_not_see_the_test_half(data, monkeypatch):
+def test_the_validation_half_does_not_see_the_test_half(scan, data, tmp_path):
     movie = Movie(data.n_frames, StaticImage(data.gridded()))
-    before, held_out = score_heldout(movie, data), data.held_out
+    before = score_heldout(movie, data)
     assert abs(2 * before.is_test.sum() - len(before.readouts)) <= 1
+    kspace = scan.kspace.read(0, data.n_readouts).copy()
+    kspace[:, before.readouts[before.is_test]] *= -1
+    spoilt = prepare(replace(scan, kspace=ArrayReadouts(kspace)), tmp_path, holdout=0.2)
+    assert heldout_error(movie, spoilt, "validation") == pytest.approx(before.error("validation"))
+    assert heldout_error(movie, spoilt, "test") == pytest.approx(1)
 
-    def spoilt(index):
-        samples = held_out(index)
-        signs = 1 - 2 * torch.from_numpy(np.isin(index, before.readouts[before.is_test])).float()
-        return samples._replace(kspace=samples.kspace * signs.repeat_interleave(data.n_samples))
 
-    monkeypatch.setattr(data, "held_out", spoilt)
-    assert heldout_error(movie, data, "validation") == before.error("validation")
-    assert heldout_error(movie, data, "test") == pytest.approx(1)
+def score_of_gridding(scan, folder, **keys):
+    data = prepare(scan, folder, holdout=0.2, **keys)
+    return score_heldout(Movie(data.n_frames, StaticImage(data.gridded())), data)
+
+
+def test_every_preparation_is_scored_against_the_same_raw_readouts(tmp_path):
+    flaws = {"spikes": 0.05, "drift_rad": 2.0, "transient": 1.0, "noise_correlation": 0.6}
+    keys = {"coils": 6, "readout": "diameter", "breathing_mm": 0, "noise": 0.1, "flaws": flaws}
+    scan = make_phantom((32, 28), frames=16, **keys)
+    worse = [{"max_coils": 1}, {"max_coils": 2}, {"correct": {"phase_drift": False}}]
+    worse += [{"calibrate": False}]
+    whole = score_of_gridding(scan, tmp_path / "whole")
+    for index, settings in enumerate(worse):
+        scores = score_of_gridding(scan, tmp_path / str(index), **settings)
+        np.testing.assert_array_equal(scores.products[:, -1], whole.products[:, -1])
+        assert scores.error() > 1.05 * whole.error(), settings
+
+
+def test_a_correction_is_undone_in_the_prediction(scan, data, tmp_path):
+    """A flaw that calibration removes leaves the error of the flawless scan."""
+    keys = {"coils": 3, "readout": "diameter", "breathing_mm": 30}
+    drifting = make_phantom((32, 28), frames=16, flaws={"drift_rad": 3.0, "spikes": 0.05}, **keys)
+    error = heldout_error(Movie(data.n_frames, StaticImage(data.gridded())), data)
+    assert score_of_gridding(drifting, tmp_path).error() == pytest.approx(error, rel=0.05)
+
+
+def test_a_scan_that_an_earlier_release_prepared_is_scored_as_it_lies(data, tmp_path):
+    shutil.copytree(data.folder, tmp_path / "old", ignore=shutil.ignore_patterns("raw_*"))
+    movie = Movie(data.n_frames, StaticImage(data.gridded()))
+    old = heldout_error(movie, Acquisition.open(tmp_path / "old"))
+    assert old == pytest.approx(heldout_error(movie, data), rel=1e-3)
 
 
 def test_a_schedule_shows_rejected_readouts_in_the_state_of_their_frame(data):

@@ -137,7 +137,7 @@ class Calibrator:
                 transient_excess=excess,
                 transient_readouts=self._transient.time_constant,
             )
-            self._multiply(1 / self._transient.gain(np.arange(len(self.weights))))
+            self.files.multiply(1 / self._transient.gain(np.arange(len(self.weights))))
         if self._before is not None:
             after = self._scout(self.trajectory, self.scan.matrix).picture()
             self._compare("Calibration: gridded", self._before, after)
@@ -174,7 +174,7 @@ class Calibrator:
                     "The coils were whitened with the noise in the scan itself, which gains "
                     f"{gain_db:.1f} dB (prepare.correct.noise)."
                 )
-                self.files.correct(lambda _, kspace: whitener @ kspace)
+                self.files.mix(whitener)
                 maps = maps.mixed(torch.from_numpy(whitener))
                 covariance = whitener @ covariance @ whitener.conj().T
         self.noise_variance = float(np.trace(covariance).real)
@@ -202,7 +202,7 @@ class Calibrator:
         if size or drift:
             directions = [readout_directions(self.trajectory[rows]) for rows in self._runs()]
             phases = np.concatenate(directions) @ errors.eddy_rad + errors.drift_rad
-            self._multiply(np.exp(-1j * phases))
+            self.files.multiply(np.exp(-1j * phases))
 
     def _delay(self, delays: np.ndarray, field: np.ndarray, source: str) -> None:
         if not delays.any():
@@ -224,10 +224,6 @@ class Calibrator:
         taper = self.weights / density_weights(nominal, self.coverage)
         np.minimum(taper, np.percentile(taper, 90, axis=1, keepdims=True), out=taper)
         self.weights = taper * density_weights(self.trajectory, self.coverage)
-
-    def _multiply(self, factors: np.ndarray) -> None:
-        single = factors.astype(np.complex64)[:, None, None]
-        self.files.correct(lambda rows, kspace: kspace * single[rows])
 
     def _note(self, key: str, text: str, **figures: float) -> None:
         """Call it before the correction is made."""

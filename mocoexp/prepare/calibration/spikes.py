@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from mocoexp.prepare.kspace_files import KspaceFiles
+from mocoexp.prepare.kspace_files import KspaceStream
 from mocoexp.prepare.rows import chunks
 
 # How many times its neighbours' power a spike has: along its readout, and in other readouts.
@@ -19,7 +19,7 @@ N_OTHERS = 48
 MIN_POWER = 1e-6
 
 
-def find_spikes(files: KspaceFiles, trajectory: np.ndarray, has_weight: np.ndarray) -> np.ndarray:
+def find_spikes(files: KspaceStream, trajectory: np.ndarray, has_weight: np.ndarray) -> np.ndarray:
     """(readouts, samples), True in a spike. Held-out readouts are judged, but are no neighbours.
 
     The body's signal is smooth along a readout, or else it shows in other readouts too, at the same
