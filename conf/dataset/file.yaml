@@ -1,5 +1,5 @@
 _target_: mocoexp.data.reading.read_scan
-path: ???  # the raw file or folder
+path: ???  # the raw file or folder; or a cohort, as a glob or a CSV file with a row for each scan
 frames: null  # number of time frames; give this or frame_s
 frame_s: null  # length of a frame, s
 holdout: 0.0  # share of readouts kept out of every fit and used to score it

@@ -166,7 +166,8 @@ def name_subjects(runs: list[Run]) -> list[Run]:
     for run in runs:
         rows = rows_in(run.folder.parent) if run.folder else []
         if row := row_of(rows, run.shown("dataset.path"), run.overrides):
-            run.subject, run.group, run.subject_keys = row.label, row.group, row.keys
+            run.subject = row.label or names[paths[run]]
+            run.group, run.subject_keys = row.group, row.keys
         elif run in paths:
             run.subject = names[paths[run]]
         else:

@@ -15,6 +15,7 @@ from omegaconf import DictConfig
 
 from mocoexp.errors import InputError
 from mocoexp.pipeline.config.checking import check_values
+from mocoexp.pipeline.config.cohort_path import cohort_of
 from mocoexp.pipeline.config.composing import (
     Composer,
     as_hydra_config,
@@ -61,7 +62,7 @@ def asks_for_sweep(config: DictConfig) -> bool:
     """Whether a config is a sweep even without -m."""
     search = config.get("search", {})
     listed = search.get("kind", "grid") != "grid" or bool(search.get("combinations"))
-    return listed or config.hydra.mode == RunMode.MULTIRUN
+    return listed or bool(cohort_of(config)) or config.hydra.mode == RunMode.MULTIRUN
 
 
 def run_config(

@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from mocoexp.constraints import Count, Index, checked
 from mocoexp.errors import InputError
 from mocoexp.pipeline.config.composing import parse
-from mocoexp.pipeline.sweep.combinations import check_size, expand, n_values
+from mocoexp.pipeline.sweep.combinations import check_size, n_values
 from mocoexp.pipeline.sweep.ranges_file import write_ranges
 from mocoexp.pipeline.sweep.sweeps import Sweep
 
@@ -52,7 +52,7 @@ def _jobs(
     compose = functools.cache(sweep.composer.compose)
     columns: list[list[list[str]]] = []
     stated = {}
-    for start in sweep.keys.apply(expand(sweep.overrides, [], sweep.composer)):
+    for start in sweep.grid():
         parsed = dict(zip(start, parse(start), strict=True))
         given = {item.key_or_group: line for line, item in parsed.items()}
         groups = [line for line, item in parsed.items() if sweep.composer.is_group(item)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from omegaconf import OmegaConf
 
 from mocoexp.errors import InputError
-from mocoexp.pipeline.sweep.combinations import expand
+from mocoexp.pipeline.config.cohort_path import cohort_of
 from mocoexp.pipeline.sweep.fair import fair_jobs
 from mocoexp.pipeline.sweep.sweeps import Sweep
 
@@ -13,8 +13,14 @@ from mocoexp.pipeline.sweep.sweeps import Sweep
 def run_sweep(sweep: Sweep) -> int:
     """Run what is missing. Returns the exit status: 1 if a job failed, and else 0."""
     kind, sweeper = sweep.config.search.kind, sweep.config.hydra.sweeper
+    is_basic = sweeper._target_.endswith(".BasicSweeper")
+    if (cohort := cohort_of(sweep.config)) and (kind == "optuna" or not is_basic):
+        raise InputError(
+            f"This search tunes on one scan, and {cohort} is a cohort. Give one of its scans, or "
+            "use experiment=fair_comparison."
+        )
     with sweep.started():
-        if not sweeper._target_.endswith(".BasicSweeper"):
+        if not is_basic:
             if kind != "grid":
                 raise InputError(f"Choose hydra/sweeper or search={kind}, not both.")
             sweep.hand_over()
@@ -37,4 +43,4 @@ def _grid_jobs(sweep: Sweep) -> list[list[str]]:
     listed = OmegaConf.to_container(sweep.config.search)["combinations"]  # type: ignore
     if not isinstance(listed, list):
         raise InputError("search.combinations must be a list of strings of overrides.")
-    return sweep.keys.apply(expand(sweep.overrides, listed, sweep.composer))
+    return sweep.grid(listed)

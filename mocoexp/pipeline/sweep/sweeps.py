@@ -19,6 +19,7 @@ from omegaconf import OmegaConf
 
 from mocoexp.data.atomic import atomic_path
 from mocoexp.errors import InputError
+from mocoexp.pipeline.config.cohort_path import cohort_of
 from mocoexp.pipeline.config.composing import (
     Composer,
     as_hydra_config,
@@ -34,7 +35,9 @@ from mocoexp.pipeline.config.settings import deciding
 from mocoexp.pipeline.parallel.threads import n_threads
 from mocoexp.pipeline.run.process.failures import BAD_INPUT, describe
 from mocoexp.pipeline.run.process.logs import log_as_hydra_says, log_to_console
-from mocoexp.pipeline.sweep.combinations import KeyFilter
+from mocoexp.pipeline.sweep.cohort import for_each_scan
+from mocoexp.pipeline.sweep.cohort_file import Row, write_rows
+from mocoexp.pipeline.sweep.combinations import KeyFilter, expand
 from mocoexp.pipeline.sweep.isolation import Outcome, worker
 from mocoexp.pipeline.sweep.task import RunJob, Task
 
@@ -76,6 +79,13 @@ class Sweep:
                 hydra.overrides.hydra.append("hydra.sweep.dir='" + shared.replace("'", r"\'") + "'")
             self.folder = Path(hydra.sweep.dir).absolute()
         self.outcomes: dict[int, tuple[list[str], Outcome]] = {}
+        self._rows: list[Row] = []
+
+    def grid(self, listed: Sequence[str | Sequence[str]] = ()) -> list[list[str]]:
+        """The jobs of every combination of values, for each entry of `listed` and each scan."""
+        jobs = expand(self.overrides, listed, self.composer)
+        jobs, self._rows = for_each_scan(jobs, self.composer, cohort_of(self.config))
+        return self.keys.apply(jobs)
 
     @contextmanager
     def started(self) -> Iterator[None]:
@@ -170,6 +180,8 @@ class Sweep:
             with atomic_path(path) as temporary:
                 content = {"format_version": FORMAT_VERSION, "jobs": ledger}
                 temporary.write_text(json.dumps(content, indent=1))
+            if self._rows:
+                write_rows(self.folder, self._rows)
             OmegaConf.save(self.config, self.folder / "multirun.yaml")
         return [known[_signature(job)] for job in jobs]
 
