@@ -85,6 +85,8 @@ nav:
       - analysis.md
       - lungs.md
       - report.md
+      - figures.md
+      - viewer.md
   - Evidence:
       - results.md
       - performance.md

@@ -69,6 +69,10 @@ def inputs(tmp_path_factory):
     for seed, name in enumerate("abcde", 1):
         with h5py.File(folders[2] / f"{name}.h5", "w") as file:
             file.update(arrays_of_a_scan((24, 20), seed))
+    (folders[2] / "scans").mkdir()
+    for name in "ab":
+        shutil.copy(folders[2] / f"{name}.h5", folders[2] / "scans")
+    (folders[2] / "cohort.csv").write_text("path,label\nscans/a.h5,P01\nscans/b.h5,P02\n")
     run = tmp_path_factory.mktemp("extreme")
     mocoexp.run(["method=extreme_mri", "dataset=phantom_tiny", "dataset.frames=2", *QUICK], run)
     shutil.copy(export(run, "extreme")[0], folders[3] / "img.h5")
@@ -136,6 +140,8 @@ def check_command(line, command):
         assert all((ROOT / word).exists() for word in words if word.startswith("tests")), line
     elif words == ["mocoexp", "check"]:
         assert "check" in COMMANDS  # tests/cli/test_check.py runs it
+    elif words[:2] == ["mocoexp", "view"]:
+        assert "view" in COMMANDS  # tests/report/test_viewer.py runs it
     elif words[:1] == ["make"]:
         assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text(), line
     elif NOT_RUN.search(line):

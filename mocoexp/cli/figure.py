@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from mocoexp.cli.options import add_labels, named
+from mocoexp.cli.options import add_choice_of_runs, add_labels, named
 from mocoexp.pipeline.run.process.logs import log_to_console
 from mocoexp.report.listing import printable
 
@@ -20,8 +20,7 @@ def main(arguments: list[str]) -> None:
     add = parser.add_argument
     add("folders", nargs="+", metavar="DIR", help="a run, or any folder above runs")
     add("--out", required=True, metavar="FILE", help="a .pdf, .svg or .png file")
-    add("--show", nargs="+", metavar="NAME", help="methods or runs; default: each method's best")
-    add("--subject", help="whose images are shown; default: the first")
+    add_choice_of_runs(parser)
     add("--parts", nargs="+", help="of images, zoom, error, profile, curves, heatmap; default: all")
     add("--plane", help="coronal, sagittal, axial, or the axis that is cut")
     add("--slice", type=int, metavar="N", help="from 0; default: the central one")

@@ -12,7 +12,18 @@ from mocoexp.pipeline.run.process.failures import describe
 from mocoexp.pipeline.run.process.tuning import own_process
 
 # Each is a module of this package with a `main(arguments)`, imported only when it is asked for.
-COMMANDS = ("inspect", "report", "table", "figure", "export", "measure", "repeat", "cache", "check")
+COMMANDS = (
+    "inspect",
+    "report",
+    "table",
+    "figure",
+    "view",
+    "export",
+    "measure",
+    "repeat",
+    "cache",
+    "check",
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

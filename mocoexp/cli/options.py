@@ -5,6 +5,12 @@ from __future__ import annotations
 import argparse
 
 
+def add_choice_of_runs(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--show", nargs="+", metavar="NAME", help="methods or runs; default: each method's best")
+    add("--subject", help="whose images are shown; default: the first")
+
+
 def add_labels(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--label",

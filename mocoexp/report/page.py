@@ -15,6 +15,7 @@ from mocoexp.analysis.store import Findings, Stack
 from mocoexp.data.atomic import atomic_path
 from mocoexp.report.charts import analysis_charts, loss_curves, sweep_charts
 from mocoexp.report.comparison import Comparison
+from mocoexp.report.heat_maps import heat_maps
 from mocoexp.report.metrics import MAIN_METRICS, Metric
 from mocoexp.report.runs import warnings_of
 from mocoexp.report.scenes import Panel, Scene
@@ -29,6 +30,8 @@ def write_page(comparison: Comparison, scenes: list[Scene], path: Path) -> None:
     runs = comparison.finished + comparison.others
     labels = {run: setting.label for setting in comparison.settings for run in setting.runs}
     leaders = [panel.run for scene in scenes[:1] for panel in scene.panels if panel.leads]
+    # A warning belongs at the top if the headline or the opening pictures rest on its run.
+    featured = {*leaders, *(run for best in comparison.contenders()[:1] for run in best.runs)}
     data = {
         "sweeps": sweep_charts(comparison),
         "runs": [
@@ -52,7 +55,9 @@ def write_page(comparison: Comparison, scenes: list[Scene], path: Path) -> None:
         metrics=metrics,
         main_metrics=[m for m in metrics if m.key in MAIN_METRICS or m == comparison.metric],
         ticked=[run for run in leaders if run] or runs[:3],
-        warnings=warnings_of(runs),
+        warnings=warnings_of(run for run in runs if run in featured),
+        other_warnings=warnings_of(run for run in runs if run not in featured),
+        heat_maps=heat_maps(comparison),
         data=data,
     )
     with atomic_path(path) as temporary:
@@ -95,6 +100,7 @@ def _panel(panel: Panel) -> dict[str, Any]:
         "title": panel.title,
         "caption": panel.caption,
         "leads": panel.leads,
+        "warnings": panel.run.warnings if panel.run else [],
         "stacks": [_stack(stack) for stack in panel.preview.stacks],
         "analysis": analysis,
     }

@@ -1,13 +1,44 @@
-"""Run folders written by hand, so that every figure of a report is known."""
+"""Run folders written by hand, so that every figure of a report is known; and a browser."""
 
 import itertools
 import json
+import os
+import shutil
 
 import numpy as np
 import pytest
 import yaml
 
 from mocoexp.analysis.store import Findings, Preview, Stack
+
+FLAGS = [
+    "headless",
+    "disable-gpu",
+    "disable-quic",
+    "no-first-run",
+    "disable-background-networking",
+    "disable-component-update",
+    "disable-sync",
+    "enable-unsafe-swiftshader",  # WebGL without a GPU
+    "window-size=1400,1000",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from selenium import webdriver
+
+    chromium = next(filter(None, map(shutil.which, ("chromium", "google-chrome"))), None)
+    if not chromium or not (driver := shutil.which("chromedriver")):
+        pytest.skip("needs chromium and chromedriver on PATH")
+    options = webdriver.ChromeOptions()
+    options.binary_location = chromium
+    is_root = hasattr(os, "geteuid") and os.geteuid() == 0
+    for flag in FLAGS + ["no-sandbox"] * is_root:
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
+        yield chrome
 
 
 def moving_bar(grey, with_arrows):

@@ -14,6 +14,7 @@ template: |
     mocoexp report DIR... [--out FILE]   one HTML page that compares the runs under DIR
     mocoexp table DIR... [--out FILE]    their table for a paper: .csv, .md or .tex
     mocoexp figure DIR... --out FILE     their figure for a paper: .pdf, .svg or .png
+    mocoexp view RUN...                  linked runs in three planes and time, in a browser
     mocoexp export RUN FORMAT...         files for other programs, from a finished run
     mocoexp measure RUN analysis.K=V...  further measurements on a finished run
     mocoexp repeat RUN OUT               a past run again, in a new folder

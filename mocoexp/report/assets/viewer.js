@@ -31,6 +31,9 @@ class Viewer {
   buildPanel(panel) {
     const image = make("canvas", { class: "image" }), profile = make("canvas", { class: "profile" });
     const caption = make("figcaption", {}, panel.title, make("small", {}, panel.caption));
+    if (panel.warnings.length) {
+      caption.append(make("small", { class: "doubt", title: panel.warnings.join(" ") }, "⚠ This run has a warning"));
+    }
     const figure = make("figure", {}, caption, image, profile);
     const box = make("input", { type: "checkbox" });
     box.checked = panel.leads;

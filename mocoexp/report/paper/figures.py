@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-import logging
 import os
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
 from mocoexp.constraints import NonNegative, Positive, Range, check_arguments
 from mocoexp.errors import InputError
-from mocoexp.report.comparison import Comparison, Setting
+from mocoexp.report.comparison import Comparison
 from mocoexp.report.heat_maps import heat_maps
 from mocoexp.report.output import check_finished, check_target, warn_of, writing
+from mocoexp.report.paper.choosing import choose_runs, truth_for
 from mocoexp.report.paper.cuts import Cuts, checked_index
 from mocoexp.report.paper.heat_band import heat_band
 from mocoexp.report.paper.image_bands import INSET_SHARE, LEFT_MM, ImageBands
 from mocoexp.report.paper.labels import Labels
 from mocoexp.report.paper.sheet import Band, Sheet, style
 from mocoexp.report.runs import Run, gather_runs
-from mocoexp.report.series import Series, as_series, open_series, truth_of
+from mocoexp.report.series import Series, as_series, open_series
 
 FORMATS = (".pdf", ".svg", ".png")
 # Each part, with what it needs.
@@ -31,11 +30,9 @@ PARTS = {
     "curves": "more than one frame, and a region",
     "heatmap": "scored runs of one method on a grid of two keys; among more keys, choose two",
 }
-MAX_RUNS, MAX_LISTED = 5, 8
+MAX_LISTED = 8
 # Two columns of most journals, the height of their page, and the widest that a panel need be.
 PAGE_MM, PANEL_MM, HEAT_MAP_MM = (174.0, 230.0), 44.0, 86.0
-
-log = logging.getLogger(__name__)
 
 
 def figure(
@@ -97,7 +94,7 @@ def figure(
     if wanted - {"heatmap"}:
         is_listed = isinstance(runs, Mapping | list | tuple) and len(runs) <= MAX_LISTED
         is_listed = is_listed and len(runs) == len(comparison.finished)
-        chosen = _choose(comparison, names, _listed(show), subject, reference, is_listed)
+        chosen = choose_runs(comparison, names, _listed(show), subject, reference, is_listed)
         series = open_series(list(chosen))
         titles = [names.setting(setting, "\n") for setting in chosen.values()]
         scores = [_score(comparison, run, names) for run in chosen]
@@ -158,63 +155,12 @@ def _draw(bands: Sequence[Band], width_mm: float) -> Sheet:
     return sheet
 
 
-def _choose(
-    comparison: Comparison,
-    names: Labels,
-    show: list[str],
-    subject: str | int | None,
-    reference: str | None,
-    is_listed: bool,
-) -> dict[Run, Setting]:
-    """The run of each column, on one scan. A reference comes first."""
-    contenders = comparison.contenders()
-    order = {run: at for at, run in enumerate(r for s in comparison.given for r in s.runs)}
-    findable = contenders + comparison.given
-    settings = [names.find(name, findable) for name in show]
-    if not settings:
-        best = {(s.runs[0].label_given, s.method): s for s in reversed(contenders)}
-        has_all = len(best) == 1 or is_listed
-        settings = [setting for setting in contenders if has_all or setting in best.values()]
-        if len(settings) > MAX_RUNS and not is_listed:
-            log.warning(
-                "Only the best %d of %d are shown. Name those to show.", MAX_RUNS, len(settings)
-            )
-            settings = settings[:MAX_RUNS]
-        settings.sort(key=lambda setting: min(order[run] for run in setting.runs))
-    if reference is not None:
-        settings.insert(0, names.find(str(reference), findable))
-
-    # A run that is named decides the scan. An array, which names no subject, goes with any.
-    candidates = sorted(
-        {run for setting in settings for run in setting.runs}, key=order.__getitem__
-    )
-    named = [run for run in candidates if run.name in (*show, reference)]
-    if subject is not None:
-        subjects = dict.fromkeys(run.subject for run in candidates if run.subject)
-        candidates = [x for x in candidates if str(subject) in (x.subject, x.subject.split(".")[0])]
-        if not candidates:
-            raise InputError(f"There is no subject {subject}. There are: {', '.join(subjects)}.")
-    n_settings = Counter(case for s in settings for case in {run.case for run in s.runs})
-    first = max(candidates, key=lambda run: (bool(run.subject), run in named, n_settings[run.case]))
-    chosen = {}
-    for setting in dict.fromkeys(settings):
-        own = [run for run in setting.runs if run.subject in (first.subject, "")]
-        if not own:
-            raise InputError(f"{setting.label} has no finished run on the subject {first.subject}.")
-        chosen[max(own, key=lambda run: (run in named, run.case == first.case))] = setting
-    if len({run.scan for run in chosen if run.subject}) > 1:
-        log.warning("The runs %s differ in their dataset.", ", ".join(x.name for x in chosen))
-    return chosen
-
-
 def _truth(given: Any, runs: list[Run], series: list[Series]) -> Series | None:
     if given is False:
         return None
     if given is not None:
         return as_series("The truth", given, [one.geometry for one in series])
-    scored = [pair for pair in zip(runs, series, strict=True) if "psnr_db" in pair[0].metrics]
-    finest = max(scored, key=lambda pair: pair[1].geometry.n_frames, default=None)
-    return finest and truth_of(finest[0], finest[1].geometry)
+    return truth_for(runs, series)
 
 
 def _score(comparison: Comparison, run: Run, names: Labels) -> str:
