@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mocoexp.data.scan import Scan
@@ -14,15 +16,19 @@ DEAD_POWER = 1e-12  # of the strongest coil's
 
 
 def coil_mixture(
-    scan: Scan, fitted: np.ndarray, whiten: bool, max_coils: int
+    scan: Scan, fitted: np.ndarray, whiten: bool, max_coils: int, failed: Sequence[int] = ()
 ) -> tuple[np.ndarray, list[str]]:
-    """The (virtual coils, coils) matrix to apply to k-space and maps, and what it does in words."""
+    """The (virtual coils, coils) matrix to apply to k-space and maps, and what it does in words.
+
+    failed: coils to leave out, of which the caller tells.
+    """
     covariance = _signal_covariance(scan, fitted)
     power = covariance.diagonal().real
     if not power.max() > 0:
         raise InputError("The k-space is zero throughout. Check that the file holds image data.")
     is_alive = power > DEAD_POWER * power.max()
-    mixture = np.eye(len(power), dtype=np.complex128)[is_alive]
+    is_kept = is_alive & ~np.isin(np.arange(len(power)), failed)
+    mixture = np.eye(len(power), dtype=np.complex128)[is_kept if is_kept.any() else is_alive]
     notes = []
     if not is_alive.all():
         notes.append(f"Coils without signal were left out: {np.flatnonzero(~is_alive).tolist()}.")

@@ -32,6 +32,7 @@ class KspaceFiles:
 
     mixture: (coils, the scan's coils). fitted: (readouts,), False where held out.
     factors: (readouts,), all that each has been multiplied by.
+    powers: (readouts, the scan's coils), the sum of squares of each as it was read.
     """
 
     def __init__(self, folder: Path, scan: Scan, mixture: np.ndarray, fitted: np.ndarray) -> None:
@@ -41,9 +42,12 @@ class KspaceFiles:
         self.runs = list(chunks(n_readouts, 8 * n_raw_coils * n_samples))
         self.mixture, self.factors = mixture, np.ones(n_readouts, np.complex64)
         is_identity = np.array_equal(mixture, np.eye(n_raw_coils))
+        self.powers = np.zeros((n_readouts, n_raw_coils))
 
         def mixed(rows: slice) -> np.ndarray:
             kspace = read_finite(scan, rows)
+            parts = kspace.real, kspace.imag
+            self.powers[rows] = sum(np.einsum("crs,crs->rc", x, x, dtype=float) for x in parts)
             return (kspace if is_identity else np.tensordot(mixture, kspace, 1)).transpose(1, 0, 2)
 
         def fitted_part(rows: slice) -> np.ndarray:

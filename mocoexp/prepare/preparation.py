@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -19,6 +20,7 @@ from mocoexp.operators.sense.coil_maps import CoilMaps
 from mocoexp.prepare.acquisition import FORMAT_VERSION, Acquisition
 from mocoexp.prepare.calibration.calibrator import Calibrator, Corrections
 from mocoexp.prepare.calibration.checks import oversized_matrix
+from mocoexp.prepare.calibration.dropouts import find_dropouts
 from mocoexp.prepare.coils import coil_mixture
 from mocoexp.prepare.density import (
     Coverage,
@@ -73,10 +75,19 @@ def prepare(
     mixture, coil_notes = coil_mixture(scan, fitted, whiten, max_coils)
     coverage = find_coverage(scan.trajectory)
     weights, weight_notes = choose_weights(scan, coverage, supplied_weights)
-    notes += coil_notes + weight_notes
-    weights *= _area(weights * fitted[:, None], scan.trajectory, coverage)
     folder.mkdir(parents=True, exist_ok=True)
     files = KspaceFiles(folder, scan, mixture, fitted)
+    lost = find_dropouts(
+        files.powers, scan.trajectory, weights.max(1) > 0, fitted, coverage, n_frames, calibrate
+    )
+    if calibrate and lost.coils:
+        mixture, coil_notes = coil_mixture(scan, fitted, whiten, max_coils, lost.coils)
+        files = KspaceFiles(folder, scan, mixture, fitted)
+    measured = _without_readouts(scan, lost.is_empty) if lost.is_empty.any() else scan
+    if calibrate and measured is not scan:
+        weights, _ = choose_weights(measured, coverage, supplied_weights)
+    notes += coil_notes + weight_notes + lost.notes
+    weights *= _area(weights * fitted[:, None], scan.trajectory, coverage)
 
     wanted = Corrections(**(correct or {})).chosen() if calibrate else set()
     if scan.noise is not None or not whiten:
@@ -114,7 +125,7 @@ def prepare(
     weights *= zoom.prod()
     _write_weights(folder, scan, weights, fitted)
     if not fitted.all():
-        write_raw_heldout(folder, scan, files, coverage)
+        write_raw_heldout(folder, measured, files, coverage)
 
     geometry = Geometry(
         matrix=matrix,
@@ -134,7 +145,7 @@ def prepare(
         "shape": [len(mixture), n_readouts, n_samples],
         "tr_s": tr_s,
         "notes": [*scan.notes, *notes, *calibrator.notes],
-        "warnings": [*scan.warnings, *calibrator.warnings, *too_large],
+        "warnings": [*scan.warnings, *lost.warnings, *calibrator.warnings, *too_large],
         "corrections": calibrator.notes,
         "calibration": calibrator.figures,
         "noise_variance": calibrator.noise_variance,
@@ -150,6 +161,13 @@ def prepare(
         _write_weights(folder, scan, 2 * weights, files.fitted)
     (folder / "acquisition.json").write_text(json.dumps(facts, default=lambda x: x.item()))
     return Acquisition.open(folder)
+
+
+def _without_readouts(scan: Scan, is_unused: np.ndarray) -> Scan:
+    marks = np.broadcast_to(~is_unused[:, None], scan.trajectory.shape[:2]).astype(np.float32)
+    if scan.weights is None:
+        return replace(scan, weights=marks, weights_are_marks=True)
+    return replace(scan, weights=scan.weights * marks)
 
 
 def _area(weights: np.ndarray, trajectory: np.ndarray, coverage: Coverage) -> float:

@@ -76,7 +76,7 @@ def write_raw_heldout(folder: Path, scan: Scan, files: KspaceFiles, coverage: Co
     readouts, source = np.flatnonzero(~files.fitted), _RawStream(scan, files.fitted)
     weights = choose_weights(scan, coverage, supplied=True)[0]
     # One spike would outweigh all that a method can predict.
-    weights[find_spikes(source, scan.trajectory, weights > 0)] = 0
+    weights[find_spikes(source, scan.trajectory, weights > 0).is_proven] = 0
     is_on_grid = np.abs(scan.trajectory[readouts]) <= (1 + 1e-4) * np.array(scan.matrix) / 2
     weights = weights[readouts] * is_on_grid.all(-1)
     unmixing, factors = coil_unmixing(scan, files.fitted, files.mixture), files.factors[readouts]

@@ -176,7 +176,7 @@ class NavigatorStage(Stage):
             self.doubts.append(
                 f"{irregular:.0%} of the readouts lie in heartbeats of unusual length, and were "
                 "left out. The rhythm may be irregular, or triggers were missed. Check the trace, "
-                "raise stage.navigator.heart_tolerance, or use a time-resolved method."
+                "or use a time-resolved method."
             )
         of_heart = (phase * n_bins).astype(int).clip(max=n_bins - 1)
         both = np.where(is_regular & (states != REJECTED), states * n_bins + of_heart, REJECTED)

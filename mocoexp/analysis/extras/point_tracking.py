@@ -77,7 +77,7 @@ def track_mask(series: MovieFrames, mask: np.ndarray, frame: int) -> Iterator[np
 def measure_target(context: AnalysisContext, name: str, target: Target, default_frame: int) -> None:
     series, geometry = context.series, context.geometry
     if series.movie.motion is None:
-        cure = "this method has no fields to track it by; use one that has, such as moco_joint"
+        cure = "this result has no fields to track it by"
         return context.skip(f"path of {name}", cure, asked=True)
     frame = default_frame if target.frame is None else target.frame
     given, matrix = locate(name, target, geometry), np.array(geometry.matrix)

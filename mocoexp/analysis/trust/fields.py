@@ -7,6 +7,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 import torch
 
+from mocoexp.analysis.trust.advice import other_method
 from mocoexp.data.gradient_delays import readout_directions
 from mocoexp.models.movie import Movie
 from mocoexp.operators.grids import resize_fourier, resize_linear
@@ -20,7 +21,7 @@ FASTEST_BREATH_HZ = 0.6
 
 
 @torch.no_grad()
-def folding_warnings(movie: Movie, min_anywhere: float) -> list[str]:
+def folding_warnings(movie: Movie, min_anywhere: float, method: str = "") -> list[str]:
     """min_anywhere: the smallest Jacobian determinant, air included. Folds in air do no harm."""
     if movie.motion is None or min_anywhere > 0:
         return []
@@ -36,7 +37,7 @@ def folding_warnings(movie: Movie, min_anywhere: float) -> list[str]:
     return [
         f"The fields fold: their smallest Jacobian determinant in the body is {minimum:.2f}, so "
         "tissue is turned inside out. They are likely explaining a change of intensity, or noise. "
-        "Raise regulariser.field.weight, or the registration's smoothing, or use method=moco_joint."
+        "Raise regulariser.field.weight, or the registration's smoothing." + other_method(method)
     ]
 
 
@@ -46,8 +47,8 @@ def trajectory_locked_warnings(movie: Movie, data: Acquisition) -> list[str]:
         return []
     return [
         f"The motion follows the readouts' direction, and not time: {fraction:.0%} of its quick "
-        "part keeps step with them. The fit is likely taking a wrong trajectory for motion. Turn "
-        "prepare.calibrate on, give measured prepare.delays, or check dataset.trajectory."
+        "part keeps step with them. The fit is likely taking a wrong trajectory for motion. "
+        "Check dataset.trajectory, and give measured prepare.delays if none were undone."
     ]
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 
+from mocoexp.analysis.trust.advice import other_method
 from mocoexp.models.movie import Movie
 from mocoexp.operators.grids import resize_fourier
 from mocoexp.prepare.acquisition import Acquisition
@@ -29,7 +30,7 @@ class Residuals(NamedTuple):
     is_still: bool
 
 
-def residual_warnings(movie: Movie, data: Acquisition) -> list[str]:
+def residual_warnings(movie: Movie, data: Acquisition, method: str = "") -> list[str]:
     """A still method is not blamed for motion, since it claims to show none."""
     if (found := residuals(movie, data)) is None:
         return []
@@ -41,7 +42,8 @@ def residual_warnings(movie: Movie, data: Acquisition) -> list[str]:
             return [
                 "The data show motion that the fit did not explain: the movie fits them little "
                 "better than its own mean does. The frames may be too long, the motion too large "
-                "or the fit too short. Try shorter frames, a higher effort, or method=moco_joint."
+                "or the fit too short. Try shorter frames, or a higher effort."
+                + other_method(method)
             ]
     if left > max(MAX_LEFT, OVER_NOISE * found.noise):
         return [

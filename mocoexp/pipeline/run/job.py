@@ -245,7 +245,8 @@ class Job:
         with memory_reused():
             metrics, findings = score(result, data, truth, self.settings, folder.path, device)
         journal.add_findings(findings)
-        warnings = gather_warnings(result, data, folder.checkpoints, findings)
+        method = self.settings["method"]["name"]
+        warnings = gather_warnings(result, data, folder.checkpoints, findings, method)
         folder.write_json("metrics.json", metrics := metrics | costs())
         folder.finish(warnings=warnings, scoring=self.scoring)
         return metrics

@@ -15,13 +15,12 @@ from mocoexp.prepare.acquisition import Acquisition
 
 
 def gather_warnings(
-    result: Result, data: Acquisition, stages_folder: Path, found: Measurements
+    result: Result, data: Acquisition, stages_folder: Path, found: Measurements, method: str
 ) -> list[str]:
     """Those of the scan, of each stage, of the result and of its measurements. Each stands once."""
     sentences = [*data.warnings, *json.loads((stages_folder / WARNINGS).read_text())]
-    sentences += trajectory_locked_warnings(result.movie, data) + residual_warnings(
-        result.movie, data
-    )
-    sentences += folding_warnings(result.movie, found.metrics.get("min_jacobian", 0.0))
+    sentences += trajectory_locked_warnings(result.movie, data)
+    sentences += residual_warnings(result.movie, data, method)
+    sentences += folding_warnings(result.movie, found.metrics.get("min_jacobian", 0.0), method)
     sentences += leak_warnings(result.movie, data)
     return list(dict.fromkeys(sentences + found.warnings))

@@ -1,4 +1,4 @@
-"""The course of a calibration: each error is looked for, put right if it is there, and noted."""
+"""The course of a calibration: each error is looked for, undone if that helps, and noted."""
 
 from __future__ import annotations
 
@@ -27,6 +27,14 @@ from mocoexp.prepare.kspace_files import KspaceFiles
 from mocoexp.prepare.rows import chunks
 
 MIN_WHITENING_DB = 0.1
+MIN_MAPS_GAIN = 0.02  # of the error on readouts that the new maps did not use
+TESTED_FRACTION = 0.15
+UNPROVEN = {
+    "delays": "gradient delays",
+    "oblique": "gradient delays that mix the axes",
+    "eddy_phase": "a phase that follows the readouts' direction",
+    "phase_drift": "a drift of phase",
+}
 
 
 @dataclass(frozen=True)
@@ -69,6 +77,7 @@ class Calibrator:
         self.warnings: list[str] = []
         self.noise_variance: float | None = None
         self.changes_in_time = False
+        self._fits_trajectory = True
         self._transient = Transient()
         self._before: np.ndarray | None = None
 
@@ -91,19 +100,25 @@ class Calibrator:
         if scan.states is not None:
             wanted = wanted - {"phase_drift", "transient"}
         arguments = self.files, self.trajectory, self.fitted_weights
-        self.warnings += checks.misplaced_echo(*arguments, self.coverage)
-        if self.warnings or (centre := read_centre(*arguments)) is None:
+        self._doubt_trajectory(checks.misplaced_echo(*arguments, self.coverage))
+        if not self._fits_trajectory or (centre := read_centre(*arguments)) is None:
             return
         errors = find_readout_errors(centre, field, len(self.weights), wanted)
         self.changes_in_time = checks.changes_in_time(errors.fit)
         noise = estimate_noise(*arguments, self.coverage)
         noise_power = np.linalg.eigvalsh(noise.covariance)[-MAX_COILS:].sum() if noise else 0
-        self.warnings += checks.disagreement(errors.fit, noise_power)
+        sought_delays = "delays" in wanted or measured_delays is not None
+        self._doubt_trajectory(checks.disagreement(errors.fit, noise_power, sought_delays))
         # On a wrong trajectory, whatever was found is chance.
-        if not self.warnings:
+        if self._fits_trajectory:
             self._transient = errors.transient or self._transient
             self._correct_phases(errors)
             self._delay(errors.delays, field, "found")
+            self.notes += [
+                f"The scan may have {UNPROVEN[kind]}. Undoing that did not help to predict other "
+                "readouts, so it was left as it is."
+                for kind in errors.unproven
+            ]
             if "delays" in wanted and errors.hides_delays:
                 self.notes.append(
                     "Gradient delays could not be measured, as signal comes from far outside the "
@@ -114,7 +129,7 @@ class Calibrator:
         """What lies outside the field of view, which is `zoom` times the scan's, and the level."""
         found = None
         trajectory = self.trajectory if np.all(zoom == 1) else self.trajectory * zoom
-        if "outside" in self.wanted and not self.warnings:
+        if "outside" in self.wanted and self._fits_trajectory:
             widest = widest_field(trajectory, self.coverage)
             arguments = self.files, trajectory, self.fitted_weights, matrix, widest
             found = find_outside_signal(*arguments, self._transient)
@@ -144,13 +159,12 @@ class Calibrator:
 
     def mend_maps(self, maps: CoilMaps, zoom: np.ndarray, matrix: Sequence[int]) -> CoilMaps:
         """Estimated maps, or better ones if those leave a dark spot."""
-        if "maps" not in self.wanted or self.warnings:
+        if "maps" not in self.wanted or not self._fits_trajectory:
             return maps
         trajectory = self.trajectory if np.all(zoom == 1) else self.trajectory * zoom
         scout = self._scout(trajectory, matrix)
         found = mended_maps(maps, scout.coil_images)
-        # Aliases and streaks mimic a dark spot, but maps that follow them fit the data worse.
-        if not found or scout.residual(found.maps) > 1.02 * scout.residual(maps):
+        if not found or not self._mending_helps(maps, trajectory, matrix):
             return maps
         self._compare("Coil maps: gridded", scout.picture(maps), scout.picture(found.maps))
         self.figures |= {"maps_kept_before": found.kept_before, "maps_kept": found.kept}
@@ -167,7 +181,7 @@ class Calibrator:
             return maps
         covariance = noise.covariance
         if "noise" in self.wanted and noise.is_pure and maps.n_coils > 1:
-            whitener, gain_db = whitening(covariance, maps)
+            whitener, gain_db = whitening(noise, maps)
             if gain_db > MIN_WHITENING_DB:
                 self.figures["whitening_gain_db"] = gain_db
                 self.notes.append(
@@ -180,10 +194,43 @@ class Calibrator:
         self.noise_variance = float(np.trace(covariance).real)
         return maps
 
+    def _doubt_trajectory(self, warnings: list[str]) -> None:
+        self.warnings += warnings
+        self._fits_trajectory &= not warnings
+
+    def _mending_helps(self, maps: CoilMaps, trajectory: np.ndarray, matrix: Sequence[int]) -> bool:
+        """Aliases and streaks mimic a dark spot, but maps that follow them predict no better."""
+        weights = self.fitted_weights
+        # The few lines through the centre of a Cartesian scan cannot be spared.
+        radii = np.where(weights > 0, np.abs(trajectory).max(-1), np.inf).min(1)
+        is_central = radii < 3
+        is_tested = np.random.default_rng(0).random(len(weights)) < TESTED_FRACTION
+        is_tested &= ~is_central | (is_central.sum() > 40)
+        if not (weights[is_tested].any() and weights[~is_tested].any()):
+            return False
+        try:
+            used, tested = (
+                Scout(self.files, trajectory, weights * rows[:, None], matrix)
+                for rows in (~is_tested, is_tested)
+            )
+        except InputError:
+            return False
+        if not (found := mended_maps(maps, used.coil_images)):
+            return False
+        before, after = (used.error_on(tested, each) for each in (maps, found.maps))
+        return after < (1 - MIN_MAPS_GAIN) * before
+
     def _remove_spikes(self) -> None:
         if "spikes" not in self.wanted:
             return
-        is_spike = find_spikes(self.files, self.trajectory, self.weights > 0)
+        is_spike, unproven = find_spikes(self.files, self.trajectory, self.weights > 0)
+        if unproven and not any("lone peak" in warning for warning in self.warnings):
+            self.warnings.append(
+                f"K-space has a lone peak in {len(unproven)} of its readouts, first at sample "
+                f"{unproven[0][1]} of readout {unproven[0][0]}. It is likely a spike, but it was "
+                "kept, as nothing else measures that place. If stripes cross the picture, give "
+                "that sample zero weight in dataset.weights."
+            )
         if count := int(is_spike.any(1).sum()):
             count += int(self.figures.get("spikes", 0))
             self.notes = [note for note in self.notes if not note.endswith("spikes).")]

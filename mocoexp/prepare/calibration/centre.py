@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mocoexp.data.gradient_delays import travels
+from mocoexp.prepare.calibration.levels import Levels, find_levels
 from mocoexp.prepare.kspace_files import KspaceFiles
 from mocoexp.prepare.rows import chunks
 
@@ -29,6 +30,7 @@ class Centre:
     readouts: (R,) their numbers, rising. planes: (R,) which partition of a stack each lies in.
     trajectory: (R, S, len(axes)). kspace: (virtual coils, R, S), of about unit size.
     is_used: (R, S). unit: the size in the scan's k-space of 1 in `kspace`.
+    levels: how the signal changes in time, in each plane apart.
     """
 
     axes: list[int]
@@ -38,6 +40,7 @@ class Centre:
     kspace: Tensor
     is_used: np.ndarray
     unit: float
+    levels: Levels
 
     @property
     def radius(self) -> float:
@@ -63,10 +66,14 @@ def read_centre(files: KspaceFiles, trajectory: np.ndarray, weights: np.ndarray)
     kspace = torch.from_numpy(files.read(readouts, span) * is_used[:, None]).transpose(0, 1)
     if not (unit := float(kspace.abs().max())):
         return None
-    trajectories = trajectory[readouts, span][..., axes]
-    return Centre(
-        axes, readouts, planes[readouts], trajectories, _compressed(kspace / unit), is_used, unit
-    )
+    radii = np.linalg.norm(trajectory[readouts][..., axes], axis=-1)
+    levels = Levels(np.ones(len(readouts)), np.ones(len(readouts), bool))
+    for plane in np.unique(planes[readouts]):
+        rows, whole = planes[readouts] == plane, np.flatnonzero(planes == plane)
+        found = find_levels(files, whole, readouts[rows], radii[rows])
+        levels.gains[rows], levels.is_alike[rows] = found
+    trajectories, kspace = trajectory[readouts, span][..., axes], _compressed(kspace / unit)
+    return Centre(axes, readouts, planes[readouts], trajectories, kspace, is_used, unit, levels)
 
 
 def _nearest_planes(places: np.ndarray, is_candidate: np.ndarray) -> np.ndarray:

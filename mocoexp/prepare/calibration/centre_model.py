@@ -39,13 +39,17 @@ class CentreModel:
         self.phase_terms = np.hstack([directions, drift_terms(centre.readouts, n_readouts)])
         self.waits = starts_at_centre(centre.trajectory).all()
         self.radius = centre.radius
-        self.gains = np.ones(len(centre.readouts))
-        self.is_trusted = np.ones(len(centre.readouts), bool)
+        self.gains, self.is_trusted = centre.levels
         self.select(np.zeros(self.n_values))
         steps = np.linalg.norm(np.diff(centre.trajectory, axis=1), axis=-1)
         self.step = float(np.median(steps[self.is_used[:, 1:]])) or 1.0
         # The receiver's filter passes no more than the samples can tell apart.
         self.support = float(np.clip(1 / self.step, 1.0, SUPPORT))
+
+    @property
+    def weights(self) -> np.ndarray:
+        """(R,) factors on the residuals, which undo what levelling does to the noise."""
+        return np.abs(self.gains) * self.is_trusted
 
     def select(self, values: np.ndarray) -> None:
         """Use the samples that lie within the radius when the errors are these."""
@@ -80,7 +84,7 @@ class Plane(NamedTuple):
 
     @property
     def leftover(self) -> Tensor:
-        return (self.measured - self.predicted) * self.still.counts
+        return (self.measured - self.predicted) * self.still.weights
 
 
 class CentreFit:
@@ -106,10 +110,10 @@ class CentreFit:
         self.planes = []
         for plane in np.unique(centre.planes[is_used.any(1)]):
             rows, columns = np.nonzero(is_used & (centre.planes == plane)[:, None])
-            at, counts = (
-                torch.from_numpy(x) for x in (points[rows, columns], model.is_trusted[rows])
+            at, weights = (
+                torch.from_numpy(x) for x in (points[rows, columns], model.weights[rows])
             )
-            still = StillFit(at, counts, model.radius, support or model.support)
+            still = StillFit(at, weights, model.radius, support or model.support)
             images = still.images(measured := kspace[:, rows, columns])
             self.planes.append(Plane(rows, columns, still, images, measured, still.samples(images)))
         self.leftover = self.joined([plane.leftover for plane in self.planes])
@@ -132,6 +136,10 @@ class CentreFit:
     def by_readout(self, values: np.ndarray) -> np.ndarray:
         """(R,): the sum of real (C, M) values over each readout."""
         return np.bincount(self.rows, values.sum(0), len(self.model.gains))
+
+    def errors(self) -> np.ndarray:
+        """(R,): the energy that each readout leaves unexplained, whether it was fitted or not."""
+        return self.by_readout(np.abs(self.measured - self.predicted) ** 2) * self.model.gains**2
 
     def levels(self) -> tuple[np.ndarray, np.ndarray]:
         """Which of the readouts are strong enough to tell, and their complex gains over the fit."""

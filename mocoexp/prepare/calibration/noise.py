@@ -21,10 +21,14 @@ MAX_CONDITION = 1e3
 
 
 class Noise(NamedTuple):
-    """covariance: (C, C) of one sample. is_pure: False if it holds signal, and so is too large."""
+    """covariance: (C, C) of one sample. is_pure: False if it holds signal, and so is too large.
+
+    halves: (2, C, C), the covariance in every other readout and in the rest.
+    """
 
     covariance: np.ndarray
     is_pure: bool
+    halves: np.ndarray
 
 
 def estimate_noise(
@@ -51,28 +55,39 @@ def estimate_noise(
     if len(edge) < 10 * files.n_coils:
         return None
     inner, outer = (part.T @ part.conj() / len(part) for part in (middle, edge))
+    is_odd = (np.nonzero(is_whole)[0][radii.argsort()] % 2 == 1)[-len(middle) - len(edge) :]
+    parts = [values[-len(is_odd) :][is_odd == side] for side in (False, True)]
+    halves = np.stack([part.T @ part.conj() / max(len(part), 1) for part in parts])
     variances = np.linalg.eigvalsh(outer)
     if not variances[0] * MAX_CONDITION > variances[-1]:
-        return Noise(outer, False)
+        return Noise(outer, False, halves)
     # So few samples scatter by about this much, even if they are noise alone.
     scatter = 1 + 4 * np.sqrt(2 * files.n_coils / len(edge))
     is_pure = linalg.eigvalsh(inner, outer)[-1] < min(MAX_RATIO * scatter, 3)
-    return Noise((inner + outer) / 2 if is_pure else outer, bool(is_pure))
+    return Noise((inner + outer) / 2 if is_pure else outer, bool(is_pure), halves)
 
 
-def whitening(covariance: np.ndarray, maps: CoilMaps) -> tuple[np.ndarray, float]:
+def whitening(noise: Noise, maps: CoilMaps) -> tuple[np.ndarray, float]:
     """The (C, C) matrix that whitens the noise, and what it gains in signal to noise, in dB.
 
-    It leaves the maps' mean power in the middle of the field of view at 1.
+    It leaves the maps' mean power in the middle of the field of view at 1. The gain is that of
+    each half's weights for the coils, on the other half's noise.
     """
-    variances, axes = np.linalg.eigh(covariance)
-    whitener = (axes / np.sqrt(variances)) @ axes.conj().T
     inner = (slice(None), *[slice(2, -1)] * maps.n_axes)
     vectors = maps.dense([12] * maps.n_axes)[inner].flatten(1).to(torch.complex128).numpy()
     vectors = vectors[:, np.abs(vectors).any(0)]
-    if not vectors.size:
-        return np.eye(len(covariance), dtype=np.complex64), 0.0
-    precision = np.square(np.abs(whitener @ vectors)).sum(0)
-    variance = (vectors.conj() * (covariance @ vectors)).sum(0).real
-    gain_db = 10 * np.log10(variance.mean() / (1 / precision).mean())
-    return (whitener / np.sqrt(precision.mean())).astype(np.complex64), float(gain_db)
+    if not vectors.size or np.linalg.cond(noise.halves).max() > 10 * MAX_CONDITION:
+        return np.eye(maps.n_coils, dtype=np.complex64), 0.0
+
+    def variance(weights: np.ndarray, covariance: np.ndarray) -> float:
+        power = (weights.conj() * (covariance @ weights)).sum(0).real
+        return float(np.mean(power / np.abs((weights.conj() * vectors).sum(0)) ** 2))
+
+    gains = [
+        variance(vectors, tested) / variance(np.linalg.solve(used, vectors), tested)
+        for used, tested in (noise.halves, noise.halves[::-1])
+    ]
+    variances, axes = np.linalg.eigh(noise.covariance)
+    whitener = (axes / np.sqrt(variances)) @ axes.conj().T
+    whitener /= np.sqrt(np.square(np.abs(whitener @ vectors)).sum(0).mean())
+    return whitener.astype(np.complex64), float(10 * np.log10(min(gains)))

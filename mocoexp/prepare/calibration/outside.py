@@ -27,6 +27,7 @@ SCOUT_K_MAX = 12  # cycles per field of view
 BLUR = 0.06  # of the scout, in fields of view
 MIN_BRIGHTNESS = 0.15  # of bright tissue within the field of view
 MIN_GAIN = 0.1  # of the error on readouts that the fit has not seen
+MIN_FRACTION = 1e-4  # of the energy. Without noise, any freedom lowers the fit's own error.
 MIN_READOUTS = 20  # so that some can test what the others find
 MAX_VOXELS = 2**20  # of the whole grid; finer detail of the outer signal stays
 WIDE_SPAN = 2.5  # volumes of the field of view
@@ -94,6 +95,8 @@ def find_outside_signal(
     parts = [fine.nufft.forward(images * mask) for mask in (fine.is_inside, outer)]
     inner_transient, outer_transient = fine.transients(parts)
     fraction = float(parts[1].abs().square().sum() / fine.kspace.abs().square().sum())
+    if fraction < MIN_FRACTION:
+        return None
     return OutsideSignal(
         images * outer * fine.unit, fine.span, fraction, outer_transient
     ), inner_transient

@@ -2,7 +2,8 @@
 
 Still images are fitted to the centre of k-space, and Gauss-Newton steps on the errors reduce what
 they leave over. Motion is left over too, but it does not follow the readouts' direction. An error
-is kept only if it stands out from its scatter between stretches of the scan, motion included.
+is kept only if it stands out from its scatter between stretches of the scan, motion included,
+and if undoing it helps to predict readouts that the estimate did not use.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from mocoexp.prepare.calibration.centre_model import (
     CentreModel,
     drift_terms,
 )
-from mocoexp.prepare.calibration.significance import MIN_SIZE, N_STRETCHES, Linearised
+from mocoexp.prepare.calibration.significance import MIN_SIZE, N_STRETCHES, Linearised, proven
 from mocoexp.prepare.calibration.transient import Transient, find_transient
 
 RUNG = 0.7  # from one support that is tried to the next
@@ -38,6 +39,7 @@ class ReadoutErrors:
     eddy_rad: (D,), a readout's phase over each component of its direction.
     drift_rad: (readouts,), the phase that drifts in time.
     fit: the still images with all of these put right.
+    unproven: the kinds of error that showed, but whose undoing did not help on other readouts.
     """
 
     delays: np.ndarray
@@ -45,6 +47,7 @@ class ReadoutErrors:
     drift_rad: np.ndarray
     transient: Transient | None
     fit: CentreFit
+    unproven: list[str]
 
     @property
     def hides_delays(self) -> bool:
@@ -64,44 +67,39 @@ def find_readout_errors(
         # Along Cartesian lines a delay only tilts the image's phase.
         kinds = [kind for kind in kinds if kind == "phase_drift"]
     fit, transient = _levelled(CentreFit(model, np.zeros(model.n_values)))
-    if kinds and (fit := _search(fit, kinds)).values.any():
+    fit, unproven = _search(fit, kinds) if kinds else (fit, [])
+    if fit.values.any():
         fit, transient = _levelled(fit)
 
     delays, eddy_rad = np.zeros((len(field),) * 2), np.zeros(len(field))
     delays[np.ix_(centre.axes, centre.axes)] = model.delays(fit.values)
     eddy_rad[centre.axes] = fit.values[model.places("eddy_phase")]
-    drift = drift_terms(np.arange(n_readouts), n_readouts) @ fit.values[model.places("phase_drift")]
-    return ReadoutErrors(delays, eddy_rad, drift, transient if "transient" in wanted else None, fit)
+    # Before and after the readouts that showed it, a polynomial would run wild.
+    seen = centre.readouts if transient else centre.readouts[model.is_trusted]
+    terms = drift_terms(np.arange(n_readouts).clip(seen[0], seen[-1]), n_readouts)
+    drift = terms @ fit.values[model.places("phase_drift")]
+    transient = transient if "transient" in wanted else None
+    return ReadoutErrors(delays, eddy_rad, drift, transient, fit, unproven)
 
 
 def _levelled(fit: CentreFit) -> tuple[CentreFit, Transient | None]:
-    """The fit without slow changes of level, and without readouts that have a spike.
-
-    Readouts before the steady state are left out too, as their contrast differs.
-    """
+    """The fit without readouts that have a spike, or that come before the steady state."""
     model, readouts = fit.model, fit.model.centre.readouts
     is_strong, levels = fit.levels()
     levels = np.abs(levels) * model.gains[is_strong]
-    errors = fit.by_readout(np.abs(fit.measured - fit.predicted) ** 2)
-    gains, is_trusted = np.ones(len(readouts)), errors <= OUTLIER * np.percentile(errors, 80)
+    gains, is_trusted = model.centre.levels
     if transient := find_transient(readouts[is_strong], levels, model.n_readouts):
-        gains, is_trusted = transient.gain(readouts), is_trusted & transient.has_settled(readouts)
-    elif len(levels) >= N_STRETCHES:
-        times, trend = (_medians(values, 12) for values in (readouts[is_strong], levels))
-        if trend.max() > 1.5 * trend.min() > 0:
-            gains = np.interp(readouts, times, trend)
+        gains, is_trusted = transient.gain(readouts), transient.has_settled(readouts)
+    errors = fit.errors()
+    is_trusted = is_trusted & (errors <= OUTLIER * np.percentile(errors[is_trusted], 80))
     if np.array_equal(is_trusted, model.is_trusted) and np.array_equal(gains, model.gains):
         return fit, transient
     model.gains, model.is_trusted = gains, is_trusted
     return CentreFit(model, fit.values), transient
 
 
-def _medians(values: np.ndarray, n_parts: int) -> np.ndarray:
-    return np.array([np.median(part) for part in np.array_split(values, n_parts)])
-
-
-def _search(at_zero: CentreFit, kinds: list[str]) -> CentreFit:
-    """Fit all kinds, then drop the least significant, one at a time, until the rest are sure."""
+def _search(at_zero: CentreFit, kinds: list[str]) -> tuple[CentreFit, list[str]]:
+    """The fit with the errors that are sure and proven, and the kinds that are only sure."""
     model, linear = at_zero.model, Linearised(at_zero, kinds)
     phases = [kind for kind in kinds if "phase" in kind]
     start, small = linear.solve(phases), None
@@ -127,10 +125,16 @@ def _search(at_zero: CentreFit, kinds: list[str]) -> CentreFit:
         fit = CentreFit(model, linear.solve(sure))
         if "delays" in kinds and "delays" not in sure:
             fit, _ = _descend(fit, sure)
+    unproven = []
     if sure and _is_better(fit.values, model, small):
-        return fit
+        kept = proven(fit, sure)
+        unproven = [kind for kind in sure if kind not in kept]
+        if unproven and kept:
+            fit = CentreFit(model, Linearised(fit, sure).solve(kept))
+        if kept:
+            return fit, unproven
     model.select(zero := np.zeros(model.n_values))
-    return CentreFit(model, zero)
+    return CentreFit(model, zero), unproven
 
 
 def _hides_delays(model: CentreModel) -> bool:
@@ -170,6 +174,7 @@ def _smallest_support(model: CentreModel, values: np.ndarray) -> float | None:
 def _with_large_drift(fit: CentreFit, values: np.ndarray) -> np.ndarray:
     """A drift of more than a radian is beyond a linear step, and is read off the readouts."""
     model, (is_strong, levels) = fit.model, fit.levels()
+    levels, is_strong = levels[model.is_trusted[is_strong]], is_strong & model.is_trusted
     if len(levels) >= N_STRETCHES:
         terms = drift_terms(model.centre.readouts[is_strong], model.n_readouts)
         phases = np.unwrap([np.angle(part.sum()) for part in np.array_split(levels, 16)])

@@ -42,9 +42,11 @@ class Scout:
         height = max(len(plane) for plane in planes)
         return np.hstack([np.pad(plane, ((0, height - len(plane)), (0, 1))) for plane in planes])
 
-    def residual(self, maps: CoilMaps) -> float:
-        """The weighted energy that one image, seen through these maps, leaves unexplained."""
-        sense, weights = SensePlan(maps, self.grid)(self.points[None]), self.weights[None]
+    def error_on(self, other: Scout, maps: CoilMaps) -> float:
+        """What the image that fits this k-space through the maps leaves of the other's energy."""
+        plan, weights = SensePlan(maps, self.grid), self.weights[None]
+        sense = plan(self.points[None])
         gridded = sense.adjoint((self.kspace * weights)[None])
         image: Tensor = conjugate_gradient(sense.normal(weights), gridded, iterations=8)
-        return float(((sense.forward(image)[0] - self.kspace).abs().square() * weights).sum())
+        leftover = plan(other.points[None]).forward(image)[0] - other.kspace
+        return float((leftover.abs().square() * other.weights).sum())

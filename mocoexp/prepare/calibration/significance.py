@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,6 +19,28 @@ MIN_EXPLAINED = 3e-7
 # The model's own faults do not average out. So an error that explains less than this fraction of
 # what is left over must stand out by this many standard errors.
 TELLING_FRACTION, TELLING_ERRORS = 0.03, 20.0
+N_FOLDS = 4
+
+
+def proven(fit: CentreFit, kinds: Sequence[str]) -> list[str]:
+    """The kinds of error whose undoing helps to predict readouts that their estimate did not use.
+
+    Each fold of the readouts is predicted in turn, with errors and images fitted to the others.
+    """
+    folds = np.random.default_rng(0).permutation(len(fit.model.gains)) % N_FOLDS
+    errors = np.zeros(1 + len(kinds))
+    for fold in range(N_FOLDS):
+        model, is_tested = copy.copy(fit.model), fit.model.is_trusted & (folds == fold)
+        model.is_trusted = model.is_trusted & ~is_tested
+        if not (model.is_trusted.any() and is_tested.any()):
+            continue
+        trials = np.tile(
+            Linearised(CentreFit(model, fit.values), kinds).solve(kinds), (len(errors), 1)
+        )
+        for values, kind in zip(trials[1:], kinds, strict=True):
+            values[model.places(kind)] = 0
+        errors += [CentreFit(model, values).errors()[is_tested].sum() for values in trials]
+    return [kind for kind, without in zip(kinds, errors[1:], strict=True) if errors[0] < without]
 
 
 class Linearised:
@@ -25,7 +48,7 @@ class Linearised:
 
     def __init__(self, fit: CentreFit, kinds: Sequence[str]) -> None:
         self.model, self.values = fit.model, fit.values
-        self.energy = float(np.vdot(fit.predicted, fit.predicted).real)
+        self.energy = float(np.linalg.norm(fit.predicted * fit.model.weights[fit.rows]) ** 2)
         places, size = [*self.model.places(*kinds), self.model.n_values], self.model.n_values + 1
         columns = np.concatenate([fit.jacobian(np.array(places[:-1], int)), fit.leftover[None]])
         counts = np.cumsum(self.model.is_trusted)

@@ -19,24 +19,25 @@ SPARE_CYCLES = 2.0  # between the fitted k-space and its periodic copy
 class StillFit:
     """Images on a ball `support` fields of view wide, seen at (M, D) points within `radius`.
 
-    counts: (M,), False for points that are predicted and not fitted.
+    weights: (M,) factors on the residuals; 0 for points that are predicted and not fitted.
     """
 
-    def __init__(self, points: Tensor, counts: Tensor, radius: float, support: float) -> None:
-        self.counts, n_axes = counts, points.shape[1]
+    def __init__(self, points: Tensor, weights: Tensor, radius: float, support: float) -> None:
+        self.weights, n_axes = weights.float(), points.shape[1]
         size = math.ceil(support * (2 * radius + SPARE_CYCLES))
         spacing = support / size
         self.voxels, offsets, lags = _ball(size, n_axes)
         self.positions = (offsets * spacing).float()
         self._waves = _Waves(points, (torch.arange(size).double() - (size - 1) / 2) * spacing)
         wide = _Waves(points, torch.arange(1 - size, size).double() * spacing, torch.complex128)
-        gram = wide.adjoint(counts[None].to(torch.complex128))[0][lags]
+        gram = wide.adjoint(self.weights[None].square().to(torch.complex128))[0][lags]
         gram.diagonal().add_(RIDGE * len(points))
         self._factor = torch.linalg.cholesky(gram)
 
     def images(self, samples: Tensor) -> Tensor:
         """(B, M) to the (B, voxels) images that explain them best."""
-        gridded = self._waves.adjoint(samples * self.counts)[:, self.voxels].to(torch.complex128)
+        gridded = self._waves.adjoint(samples * self.weights**2)
+        gridded = gridded[:, self.voxels].to(torch.complex128)
         return torch.cholesky_solve(gridded.T, self._factor).T.to(torch.complex64)
 
     def samples(self, images: Tensor) -> Tensor:
@@ -51,7 +52,7 @@ class StillFit:
 
     def leftover(self, samples: Tensor) -> Tensor:
         """(B, M): the part that no images explain."""
-        return (samples - self.samples(self.images(samples))) * self.counts
+        return (samples - self.samples(self.images(samples))) * self.weights
 
 
 class _Waves:

@@ -10,6 +10,7 @@ MIN_EXCESS = 0.1
 SETTLED_EXCESS = 0.02
 # Breathing and contrast change the signal too, so the start must stand out from the whole scan.
 STANDS_OUT = 5.0
+MAX_MISS = 0.1  # of the excess, on readouts that the fit did not use
 
 
 @dataclass(frozen=True)
@@ -34,15 +35,24 @@ def find_transient(readouts: np.ndarray, levels: np.ndarray, n_readouts: int) ->
     shortest, longest = max(readouts[2] / 2, 1), n_readouts / 12
     if shortest >= longest:
         return None
-    is_early = readouts < n_readouts / 3
-    transient, steady = fit_transient(
-        readouts[is_early], levels[is_early], np.geomspace(shortest, longest, 60)
-    )
+    early = np.flatnonzero(readouts < n_readouts / 3)
+    constants = np.geomspace(shortest, 2 * longest, 70)
+    transient, steady = fit_transient(readouts[early], levels[early], constants)
     gain, is_settled = transient.gain(readouts), transient.has_settled(readouts)
     if not steady > 0 or transient.excess > 30 or is_settled.mean() < 0.5:
         return None
-    threshold = max(MIN_EXCESS, STANDS_OUT * levels[is_settled].std() / steady)
-    return transient if gain[:3].mean() - 1 > threshold else None
+    scatter, excess = (
+        float(np.sqrt(np.mean((levels[is_settled] / steady - 1) ** 2))),
+        gain[:3].mean() - 1,
+    )
+    if transient.time_constant > longest or excess <= max(MIN_EXCESS, STANDS_OUT * scatter):
+        return None
+    # Every other readout must foretell the rest, which a step in the flip angle does not.
+    half, steady = fit_transient(readouts[early[::2]], levels[early[::2]], constants)
+    tested = early[1::2][~is_settled[early[1::2]]]
+    misses = levels[tested] - steady * half.gain(readouts[tested])
+    limit = steady * (2 * scatter + MAX_MISS * excess) * np.sqrt(len(tested))
+    return transient if np.linalg.norm(misses) < limit else None
 
 
 def fit_transient(

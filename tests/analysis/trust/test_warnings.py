@@ -59,7 +59,9 @@ def test_motion_in_step_with_the_spokes_is_told_from_breathing(scan, data):
 
 def test_a_movie_that_misses_the_motion_is_named_but_a_still_image_is_not(data):
     (warning,) = residual_warnings(shifted(data, torch.zeros(60)), data)
-    assert "motion that the fit did not explain" in warning
+    assert "motion that the fit did not explain" in warning and "moco_joint" in warning
+    (warning,) = residual_warnings(shifted(data, torch.zeros(60)), data, "moco_joint")
+    assert "moco_joint" not in warning
     assert not residual_warnings(Movie(60, StaticImage(data.gridded())), data)
 
 
@@ -84,6 +86,7 @@ def test_folds_count_in_tissue_and_not_in_air(place, n_warnings):
     fields[1, 0] = -2 * (x - place) * torch.exp(-(((x - place) / 0.06) ** 2))
     movie = Movie(3, StaticImage((x > 0).to(torch.complex64)), Fields(fields))
     assert len(folding_warnings(movie, -1.0)) == n_warnings
+    assert "moco_joint" not in str(folding_warnings(movie, -1.0, "moco_joint"))
 
 
 def test_findings_and_warnings_reach_the_record_console_tracker_and_report(command, tmp_path):

@@ -1,4 +1,3 @@
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,6 @@ from mocoexp import ArrayReadouts, InputError, Scan
 from mocoexp.data.gradient_delays import delayed
 from mocoexp.data.phantom.scanner import make_trajectory
 from mocoexp.data.phantom.simulate import make_phantom
-from mocoexp.prepare.preparation import prepare
 
 MOVING = {"matrix": (40, 32), "frames": 40, "coils": 4, "readout": "diameter", "step_s": 0.25}
 FLAWS = {
@@ -22,12 +20,6 @@ FLAWS = {
     "arms": 4.0,
     "noise_correlation": 0.7,
 }
-
-
-@pytest.fixture
-def prepared(tmp_path):
-    numbers = itertools.count()
-    return lambda scan, **keys: prepare(scan, tmp_path / str(next(numbers)), **keys)
 
 
 @pytest.fixture(scope="module")
