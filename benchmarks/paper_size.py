@@ -22,7 +22,7 @@ from unittest.mock import patch
 import pytorch_lightning as pl
 import torch
 from measuring import clock, describe_clock
-from synthetic import StepTimer, as_if_moving, write_dataset
+from synthetic import StepTimer, as_if_moving, one_short_epoch_a_level, write_dataset
 
 import mocoexp
 from mocoexp.pipeline.config.composing import Composer, resolve
@@ -31,10 +31,12 @@ from mocoexp.pipeline.run import job, work
 from mocoexp.pipeline.run.plan import PlannedStage, plan_steps
 from mocoexp.pipeline.run.process.usage import Usage
 from mocoexp.prepare.acquisition import Acquisition, gridding_bytes
-from mocoexp.stages.common.template_step import TemplateProblem
 from mocoexp.stages.images import ImagesStage
+from mocoexp.stages.joint.levels import PyramidStage
+from mocoexp.stages.joint.solver import Surrogate
 
 N_STEPS = 3
+USUAL_EPOCHS = 8
 
 
 class Drawn(Exception):
@@ -59,7 +61,11 @@ class Watch(StepTimer):
             make = stage.make_optimiser
             stage.make_optimiser = lambda images: make(images, step=1e-4)
         trainer.limit_train_batches = N_STEPS
-        trainer.fit_loop.max_epochs = -(-N_STEPS // self.n_batches)
+        if isinstance(stage, PyramidStage):
+            # Its epochs are not known in advance. So many are usual on its last level.
+            self.n_epochs = USUAL_EPOCHS
+        else:
+            trainer.fit_loop.max_epochs = -(-N_STEPS // self.n_batches)
         # Some stages do much of their work once an epoch.
         end_epoch = stage.end_epoch
 
@@ -70,13 +76,17 @@ class Watch(StepTimer):
 
         stage.end_epoch = timed_end
 
+    def on_train_epoch_start(self, trainer: pl.Trainer, stage: mocoexp.Stage) -> None:
+        if isinstance(stage, PyramidStage):
+            self.ends.clear()
+
     def teardown(self, *_: object, **__: object) -> None:
         # Lightning lends a callback the stage's methods, which would keep the stage in memory.
         del self.log, self.log_dict
 
 
 def run_method(method: str, overrides: list[str], folder: Path) -> None:
-    watch, projected_s, solve = Watch(), [], TemplateProblem.solve
+    watch, projected_s, solve = Watch(), [], Surrogate.solve
     steps = plan_steps(resolve(Composer(folder).compose([f"method={method}", *overrides])))
     fit, prepare, gridded = work.Work._fit, work.Work._prepare, Acquisition.gridded
 
@@ -112,8 +122,9 @@ def run_method(method: str, overrides: list[str], folder: Path) -> None:
         watch.skipped_s += (n_chunks - 1) * (clock() - start)
         return image
 
-    def few_steps(self: TemplateProblem, weight: float, make: Any, n_steps: int) -> torch.Tensor:
-        start, change = clock(), solve(self, weight, make, N_STEPS)
+    def few_steps(self: Surrogate, *arguments: Any) -> torch.Tensor:
+        *problem, n_steps = arguments
+        start, change = clock(), solve(self, *problem, N_STEPS)
         watch.skipped_s += (n_steps / N_STEPS - 1) * (clock() - start)
         return change
 
@@ -129,7 +140,8 @@ def run_method(method: str, overrides: list[str], folder: Path) -> None:
         patch.multiple(work.Work, _fit=watched_fit, _prepare=watched_prepare),
         patch.object(job, "score", draw),
         as_if_moving(),
-        patch.object(TemplateProblem, "solve", few_steps),
+        one_short_epoch_a_level(),
+        patch.object(Surrogate, "solve", few_steps),
         patch.object(ImagesStage, "_is_stable", lambda *_: True),
         patch.object(Acquisition, "gridded", one_chunk),
         patch.object(PlannedStage, "make_callbacks", lambda step: [watch]),

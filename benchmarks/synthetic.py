@@ -15,9 +15,10 @@ import torch
 from measuring import clock, spokes
 
 from mocoexp.data.scan import Scan
-from mocoexp.models.factors import Factors
-from mocoexp.models.motion.mslr_fields import MslrFields
 from mocoexp.models.movie import Movie
+from mocoexp.models.subspace import SubspaceImages
+from mocoexp.stages.joint.bins import MotionBins
+from mocoexp.stages.joint.plateau import Plateau
 
 RADIUS = 0.4  # of the ball that is scanned, in fields of view
 # So that JSENSE keeps its full series, as it does for small real coils, and SENSE is not flattered.
@@ -85,22 +86,31 @@ class StepTimer(pl.Callback):
 
 @contextmanager
 def as_if_moving() -> Iterator[None]:
-    """The ball lies still, but a patient needs all the warps and modes allowed."""
-    principal_modes = Factors.principal_modes
+    """The ball lies still, but a patient needs all the levels, warps and components allowed."""
 
     def unlike(movie: Movie, *_: object) -> torch.Tensor:
-        return 100 * torch.randn(movie.n_frames * movie.steps_per_frame, 2)
+        return 1e4 * torch.randn(movie.n_frames * movie.steps_per_frame, 2)
 
-    def any_courses(motion: MslrFields, rank: int, *_: object) -> torch.Tensor:
-        return torch.randn(len(motion.pose), rank)
-
-    def bright_modes(factors: Factors) -> tuple[torch.Tensor, ...]:
-        modes, courses, sizes = principal_modes(factors)
-        return modes, courses, sizes + 1
+    def any_functions(images: SubspaceImages, _: object, *counts: Any) -> torch.Tensor:
+        return torch.randn(len(images.basis), sum(counts[:2]))
 
     with (
-        patch.object(Factors, "principal_modes", bright_modes),
-        patch("mocoexp.stages.common.like_instants.appearances", unlike),
-        patch("mocoexp.stages.residual_modes.shape_courses", any_courses),
+        patch("mocoexp.stages.joint.bins.appearances", unlike),
+        patch("mocoexp.stages.joint.images.candidates", any_functions),
+        patch("mocoexp.stages.joint.images.is_moving", lambda *_: True),
+        patch("mocoexp.stages.joint.motion.MIN_OUTER_SNR", 0),
+        patch("mocoexp.stages.joint.image_parts.MIN_SIZE", 0),
+        patch("mocoexp.stages.joint.images.MIN_FIRST_SIZE", 0),
+        patch("mocoexp.stages.joint.image_fit.CLEAR_SIZE", -1),
+    ):
+        yield
+
+
+@contextmanager
+def one_short_epoch_a_level() -> Iterator[None]:
+    """Take moco_joint through all its levels, with one motion bin in a step of its image stage."""
+    with (
+        patch.object(Plateau, "is_over", property(lambda self: bool(self.errors))),
+        patch("mocoexp.stages.joint.images.N_BATCHES", MotionBins().max_bins),
     ):
         yield

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from mocoexp.stages.base import Stage
     from mocoexp.tracking.base import Tracker
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 prepare_environment()
 sys.meta_path.append(MovedModules())

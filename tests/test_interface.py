@@ -3,12 +3,14 @@
 import inspect
 import json
 import pkgutil
+from functools import cache
 from pathlib import Path
 
 import mocoexp
 import mocoexp.operators
 from mocoexp.pipeline.config.building import targets_in
 from mocoexp.pipeline.config.composing import CONF, Composer, resolve
+from mocoexp.pipeline.config.retired import is_retired, present_key
 from mocoexp.pipeline.config.settings import flatten
 
 RECORD = Path(__file__).with_name("interface.json")
@@ -46,6 +48,16 @@ def offered():
     return found
 
 
+@cache
+def joint_keys():
+    return set(flatten(resolve(Composer().compose(["method=moco_joint"]))))
+
+
+def is_accepted(key):
+    """Whether moco_joint takes a retired key, as one that it has or with a notice."""
+    return present_key(key) in {None, *joint_keys()}
+
+
 def test_nothing_that_was_released_is_gone():
     present = offered()
     for subject, text in json.loads(RECORD.read_text()).items():
@@ -53,6 +65,8 @@ def test_nothing_that_was_released_is_gone():
         if subject.startswith("python"):
             assert present[subject][: len(words)] == words, subject
         for word in set(words) - set(present[subject]):
+            if subject.startswith("config") and is_retired(word) and is_accepted(word):
+                continue
             # A default may move to another class, as long as the old one can still be named.
             assert word.startswith("mocoexp.") and pkgutil.resolve_name(word), (subject, word)
 

@@ -11,18 +11,17 @@ search:
   combinations:  # one job a line
     - method.rigid=true
     - method.rigid=false
-    - method.carried=false
+    - method.composed=false
     - method.steps_per_frame=1
     - method.intensity_rank=0
-    - method.shading=false
-    - method.dimming=false
+    - method.bias_field=false
+    - method.density=false
     - method.order=1
     - regulariser.field.stiffness=0
     - regulariser.image.edge=null
     - stage.images.resolution=1
     - stage.images.phase_weight=1
-    - stage.refine_template.choose_from=null
-    - stage.refine_template.enabled=false
-    - stage.residual_modes.enabled=false
-    - stage.forward_fields.enabled=false
-    - stage.forward_fields.blocks=[24]
+    - method.intensity_weight=0.04
+    - stage.images.motion_rank=0
+    - stage.motion.enabled=false
+    - stage.motion.deformation.fields.blocks=[24]

@@ -1,4 +1,4 @@
-# One level of moco_joint: template, motion and intensity changes, fitted to k-space together.
+# One level of version 0.2.0's moco_joint, for configs that name it. Today's is joint_motion.
 _target_: mocoexp.stages.motion.MotionStage
 enabled: true  # false leaves the level out
 epochs: 30  # passes through the time steps

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+from copy import deepcopy
 from typing import Annotated, Any, Literal
 
 import pytorch_lightning as pl
@@ -45,7 +46,9 @@ class HeldoutStopping(Checkpoint):
     @torch.no_grad()
     def on_train_epoch_end(self, trainer: pl.Trainer, stage: Any) -> None:
         epoch = trainer.current_epoch + 1
-        if epoch % self.every and epoch != trainer.max_epochs:
+        is_due = epoch % self.every == 0 or epoch == trainer.max_epochs
+        # A stage that works from coarse to fine must reach its finest grid.
+        if not (is_due and getattr(stage, "is_last_level", True)):
             return
         if (movie := stage.preview()) is None:
             raise InputError(
@@ -59,7 +62,10 @@ class HeldoutStopping(Checkpoint):
             0 if error < best["error"] * (1 - self.min_gain) else best["n_misses"] + 1
         )
         if error < best["error"]:
-            state = {name: value.to("cpu", copy=True) for name, value in stage.state_dict().items()}
+            state = {
+                name: value.to("cpu", copy=True) if torch.is_tensor(value) else deepcopy(value)
+                for name, value in stage.state_dict().items()
+            }
             best |= {"error": error, "epoch": epoch, "state": state}
         if best["n_misses"] >= self.patience:
             log.info("Stopping early after epoch %d: heldout_error no longer falls", epoch)

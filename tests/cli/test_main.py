@@ -62,9 +62,9 @@ def test_early_stopping_watches_only_stages_that_exist(command, toy_options):
 
 
 def test_an_optimisers_own_refusal_does_not_wait_for_its_stage(command, tmp_path):
-    lines = ["method=moco_joint", "stage.images.optimiser.eps=-1", f"hydra.run.dir={tmp_path}/out"]
+    lines = ["method=moco_joint", "stage.motion.optimiser.eps=-1", f"hydra.run.dir={tmp_path}/out"]
     status, text = command(*lines)
-    assert status == 2 and "stage.images.optimiser: Invalid epsilon" in text
+    assert status == 2 and "stage.motion.optimiser: Invalid epsilon" in text
     assert not (tmp_path / "out").exists()
 
 

@@ -1,6 +1,8 @@
-"""The two stages that finish moco_joint: the template's refinement, and the residual modes."""
+"""The two stages that finished version 0.2.0's moco_joint, and that its run folders name."""
 
 import re
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,8 +16,14 @@ from mocoexp.pipeline.config.composing import Composer, resolve
 from mocoexp.pipeline.run.plan import plan_steps
 from mocoexp.stages.common.template_step import TemplateProblem, heldout_losses, stressed_phase
 
-JOINT = ("method=moco_joint", "dataset.matrix=[48,40]", "dataset.duration_s=12", "effort=0.4")
+JOINT = ("method=five_stages", "dataset.matrix=[48,40]", "dataset.duration_s=12", "effort=0.4")
+RELEASED = Path(__file__).with_name("released")
 NO_MODES = "stage.residual_modes.enabled=false"
+
+
+@pytest.fixture
+def run_tiny(run_tiny):
+    return partial(run_tiny, config_dir=RELEASED)
 
 
 def denoising(noisy):
@@ -74,7 +82,7 @@ def test_residual_modes_find_what_follows_the_breath_and_no_warp_explains(run_ti
     images[:, 24:34, 24:32] += 0.6 * (depth / depth.max())[:, None, None] ** 2
     np.save(tmp_path / "cine.npy", images)
     scan = (f"dataset.path={tmp_path / 'cine.npy'}", "dataset=series", "dataset.interval_s=0.5")
-    scan += ("method=moco_joint", "method.intensity_rank=0", "effort=0.3", "dataset.image_mm=5")
+    scan += ("method=five_stages", "method.intensity_rank=0", "effort=0.3", "dataset.image_mm=5")
     with_modes, without = run_tiny(*scan), run_tiny(*scan, NO_MODES)
     assert with_modes.metrics["psnr_db"] > without.metrics["psnr_db"] + 0.5
     stored = mocoexp.load(with_modes.folder).movie
@@ -83,6 +91,6 @@ def test_residual_modes_find_what_follows_the_breath_and_no_warp_explains(run_ti
 
 
 def test_early_stopping_watches_the_last_level_and_not_the_finishing_stages():
-    overrides = ["method=moco_joint", "callbacks=early_stopping", "dataset.holdout=0.1"]
-    steps = plan_steps(resolve(Composer().compose(overrides)))
+    overrides = ["method=five_stages", "callbacks=early_stopping", "dataset.holdout=0.1"]
+    steps = plan_steps(resolve(Composer(RELEASED).compose(overrides)))
     assert [step.name for step in steps if step.callbacks] == ["images"]

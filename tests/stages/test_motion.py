@@ -1,4 +1,7 @@
-import numpy as np
+"""The motion stage of moco_mslr and moco_storm."""
+
+from pathlib import Path
+
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -6,7 +9,6 @@ import torch
 from mocoexp.data.phantom.simulate import make_phantom
 from mocoexp.errors import InputError
 from mocoexp.models.motion.mslr_fields import start_mslr_fields
-from mocoexp.operators.grids import scaled_matrix
 from mocoexp.operators.warping.fields import jacobian_determinant
 from mocoexp.pipeline.config.checking import check_values
 from mocoexp.pipeline.config.composing import Composer, resolve
@@ -15,44 +17,8 @@ from mocoexp.prepare.preparation import prepare
 from mocoexp.stages.common.motion_settings import Grids
 from mocoexp.stages.motion import MotionStage
 
-SCAN = ("dataset.matrix=[48,40]", "dataset.duration_s=12", "dataset.coils=3")
-JOINT = ("method=moco_joint", *SCAN)
-
-
-def test_moco_joint_follows_breaths_and_a_bulk_move(run_tiny):
-    moving = ("dataset.breathing_mm=30", "dataset.bulk_moves=1")
-    joint = run_tiny(*JOINT, *moving).metrics
-    still = run_tiny("method=cg_sense", *SCAN, *moving).metrics
-    assert joint["psnr_db"] > max(still["psnr_db"] + 6, 29.5)
-    assert joint["motion_error_mm"] < 0.2 * joint["motion_mm"]
-    assert joint["min_jacobian"] > 0.5
-    assert joint["inverse_error_voxels"] < 0.1
-
-
-def test_moco_joint_follows_motion_within_a_frame_of_few_spokes(run_tiny):
-    clean = (
-        *JOINT,
-        "dataset.breathing_mm=30",
-        "dataset.noise=0.005",
-        "dataset.tr_s=0.04",
-        "effort=0.5",
-    )
-    split, whole = run_tiny(*clean), run_tiny(*clean, "method.step_readouts=16")
-    assert (split.movie.steps_per_frame, whole.movie.steps_per_frame) == (3, 1)
-    assert split.metrics["psnr_db"] > whole.metrics["psnr_db"] + 2
-
-
-def test_moco_joint_invents_no_motion(run_tiny):
-    result = run_tiny(*JOINT, "dataset.breathing_mm=0", "dataset.bulk_moves=0", "effort=0.5")
-    fields = np.stack([result.displacement(t) for t in range(len(result))])
-    assert np.abs(fields - fields.mean(0)).mean() < 0.03
-
-
-def test_the_intensity_term_takes_up_contrast(run_tiny):
-    bolus = (*JOINT, "dataset.uptake=true", "dataset.bulk_moves=0", "effort=0.5")
-    with_term, without = (run_tiny(*bolus, f"method.intensity_rank={n}").metrics for n in (12, 0))
-    assert with_term["psnr_db"] > without["psnr_db"] + 2
-    assert with_term["motion_error_mm"] < without["motion_error_mm"]
+# Version 0.2.0's moco_joint, whose stages its run folders still name.
+RELEASED = Path(__file__).with_name("released")
 
 
 class StopEarly(pl.Callback):
@@ -61,7 +27,7 @@ class StopEarly(pl.Callback):
 
 
 def levels(*overrides):
-    steps = plan_steps(resolve(Composer().compose(["method=moco_joint", *overrides])))
+    steps = plan_steps(resolve(Composer(RELEASED).compose(["method=five_stages", *overrides])))
     return [step.make_stage() for step in steps]
 
 
@@ -98,43 +64,12 @@ def test_motion_is_found_in_a_stack_of_stars(run_tiny, method):
     assert found["motion_error_mm"] < 0.75 * found["motion_mm"] and found["psnr_db"] > 28
 
 
-def test_like_instants_share_a_warp_at_little_cost(run_tiny):
-    volume = ("method=moco_joint", "dataset.matrix=[16,12,12]", "dataset.breathing_mm=40")
-    volume += (
-        "effort=0.3",
-        "method.control_points=8",
-        "dataset.duration_s=12",
-        "dataset.tr_s=0.04",
-    )
-    shared = run_tiny(*volume, "stage.images.most_warps=6")
-    apart = run_tiny(*volume, "stage.images.share_within=0")
-    assert "time steps share" in (shared.folder / "run.log").read_text()
-    assert "time steps share" not in (apart.folder / "run.log").read_text()
-    assert shared.metrics["psnr_db"] > apart.metrics["psnr_db"] - 0.5
-
-
-@pytest.mark.parametrize(
-    ("matrix", "sides", "epochs"),
-    [
-        ((64, 48, 56), [24, 48, 80], 10),
-        ((128, 96, 112), [24, 48, 160], 3),
-        ((400, 250, 400), [48, 64, 400], 3),
-        ((144, 144), [48, 64, 216], 12),
-    ],
-)
-def test_a_large_scan_finds_its_motion_on_coarse_grids(matrix, sides, epochs):
-    *coarse, last = levels()[:3]
-    views = [scaled_matrix(matrix, x.grids.resolution_for(matrix)) for x in (*coarse, last)]
-    assert [max(view) for view in views] == sides
-    assert last.time_steps.epochs_on(views[-1], last.epochs) == epochs
-
-
-@pytest.mark.parametrize("method", ["moco_joint", "moco_storm"])
-def test_a_scan_of_one_frame_gets_an_image_and_no_motion(run_tiny, method):
+@pytest.mark.parametrize(("method", "n_skipped"), [("moco_joint", 1), ("moco_storm", 2)])
+def test_a_scan_of_one_frame_gets_an_image_and_no_motion(run_tiny, method, n_skipped):
     still = ("dataset.frames=1", "dataset.breathing_mm=0")
     result = run_tiny(f"method={method}", *still)
     assert result.displacement(0) is None
-    assert (result.folder / "run.log").read_text().count("no motion to fit") == 2
+    assert (result.folder / "run.log").read_text().count("no motion to fit") == n_skipped
     assert result.metrics["psnr_db"] > run_tiny("method=gridding", *still).metrics["psnr_db"]
 
 
@@ -150,7 +85,11 @@ def test_blocks_reach_the_fields_and_the_intensity_term_in_3d(run_tiny):
     blocks = ("stage.forward_fields.blocks=[8]", "stage.images.blocks=[8]")
     small = ("dataset.matrix=[16,13,14]", "dataset.duration_s=2", "effort=0.05")
     movie = run_tiny(
-        "method=moco_joint", *blocks, *small, "stage.residual_modes.enabled=false"
+        "method=five_stages",
+        *blocks,
+        *small,
+        "stage.residual_modes.enabled=false",
+        config_dir=RELEASED,
     ).movie
     assert (movie.motion.widths, movie.images.widths) == ((8,), (10,))
     assert movie.motion.factors.block_courses[0].abs().max() > 0
@@ -170,4 +109,4 @@ def test_blocks_reach_the_fields_and_the_intensity_term_in_3d(run_tiny):
 )
 def test_a_wrong_setting_is_refused_before_any_import_of_torch(override):
     with pytest.raises(InputError, match=override.split("=")[0].split(".")[-1]):
-        check_values(resolve(Composer().compose(["method=moco_joint", override])))
+        check_values(resolve(Composer(RELEASED).compose(["method=five_stages", override])))

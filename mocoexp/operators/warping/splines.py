@@ -23,11 +23,16 @@ def spline_filter(images: Tensor, n_axes: int, power: int) -> Tensor:
     return torch.fft.ifftn(torch.fft.fftn(images, dim=axes) * response**power, dim=axes)
 
 
-def spline_response(matrix: Sequence[int], device: torch.device) -> Tensor:
-    """(*matrix): the spectrum of the blur from coefficients to values, in the FFT's order."""
+def spline_response(
+    matrix: Sequence[int], device: torch.device, grid: Sequence[int] | None = None
+) -> Tensor:
+    """(*matrix): the spectrum of the blur from coefficients to values, in the FFT's order.
+
+    grid: gives it at the frequencies of another grid over the same field of view, as (*grid).
+    """
     response = torch.ones((), device=device)
-    for n in matrix:
-        angle = 2 * math.pi * torch.fft.fftfreq(n, device=device)
+    for n, n_grid in zip(matrix, grid or matrix, strict=True):
+        angle = 2 * math.pi * torch.fft.fftfreq(n_grid, n / n_grid, device=device)
         response = response[..., None] * (2 + angle.cos()) / 3
     return response
 

@@ -30,6 +30,12 @@ from mocoexp.pipeline.config.hydra_internals import (
     create_config_search_path,
 )
 from mocoexp.pipeline.config.locations import default_cache_dir
+from mocoexp.pipeline.config.retired import (
+    has_joint_stage,
+    is_retired,
+    move_retired_keys,
+    present_overrides,
+)
 from mocoexp.pipeline.config.settings import (
     Settings,
     deciding,
@@ -66,6 +72,7 @@ class Composer:
                 search_path.prepend("command-line", f"file://{Path(folder).resolve()}", anchor)
         self.config_name = config_name
         self.loader = ConfigLoaderImpl(search_path)
+        self._is_joint: dict[tuple[str, ...], bool] = {}
         self.hydra = Hydra("mocoexp", self.loader)
         OmegaConf.register_new_resolver("user_cache", default_cache_dir, replace=True)
         OmegaConf.register_new_resolver("settings_digest", _settings_digest, replace=True)
@@ -73,14 +80,27 @@ class Composer:
         OmegaConf.register_new_resolver("options", partial(_options, self.loader), replace=True)
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
-        """The config of one job, with its `hydra` node."""
+        """The config of one job, with its `hydra` node, and with today's keys for retired ones."""
+        overrides = self.present(overrides)
         try:
             with plain_errors():
-                return self.loader.load_configuration(self.config_name, [*overrides], RunMode.RUN)
+                config = self.loader.load_configuration(self.config_name, overrides, RunMode.RUN)
         except InputError as error:
             if unknown := re.match(r"Could not override '([^']+)'\.\s+To append", str(error)):
                 raise self.unknown_key(unknown[1], overrides) from None
             raise
+        if has_joint_stage(config):
+            move_retired_keys(config)
+        return config
+
+    def present(self, overrides: Sequence[str]) -> list[str]:
+        """The overrides under today's keys, less those that have no effect any more."""
+        if not any(is_retired(line.lstrip("+~").partition("=")[0]) for line in overrides):
+            return [*overrides]
+        groups = tuple(item.input_line or "" for item in parse(overrides) if self.is_group(item))
+        if groups not in self._is_joint:
+            self._is_joint[groups] = has_joint_stage(self.compose(groups))
+        return present_overrides(overrides) if self._is_joint[groups] else [*overrides]
 
     def compose_what_fits(self, overrides: Sequence[str]) -> DictConfig:
         """A sweep's own config. It leaves out swept values, and keys that only its jobs have."""

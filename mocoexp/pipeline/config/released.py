@@ -1,4 +1,4 @@
-"""Configs that version 0.1.0 recorded. The config has since gained keys and changed defaults."""
+"""Configs that earlier releases recorded. The config has since gained keys and changed defaults."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from omegaconf import OmegaConf
 
 from mocoexp.pipeline.config.building import targets_in
 from mocoexp.pipeline.config.composing import CONF, parse
+from mocoexp.pipeline.config.retired import JOINT_STAGE, present_overrides
 from mocoexp.pipeline.config.settings import (
     INCIDENTAL,
     Settings,
@@ -21,7 +22,8 @@ from mocoexp.pipeline.config.settings import (
 )
 
 # run.json says which of these its config.yaml follows; without the key, it is 1.
-CONFIG_VERSION = 2
+CONFIG_VERSION = 3
+RELEASES = {1: "0.1.0", 2: "0.2.0"}
 # The gained keys whose default in the code is not what version 1 did.
 PREPARE_AS_RELEASED: dict[str, Any] = {"calibrate": False}
 STAGES_AS_RELEASED: dict[str, dict[str, Any]] = {}
@@ -52,10 +54,12 @@ def upgraded(settings: Settings) -> Settings:
 def continued(
     stored: Settings, stored_overrides: Sequence[str], settings: Settings, overrides: Sequence[str]
 ) -> Settings | None:
-    """The settings with which a command goes on in a folder of version 1; None for another run.
+    """The settings with which a command goes on in a released folder; None for another run.
 
     They are the folder's own, if the command differs from them only through today's defaults.
     """
+    if settings["stage"].get("motion", {}).get("_target_") == JOINT_STAGE:
+        stored_overrides = present_overrides(stored_overrides)
     typed, typed_then = (
         {item.key_or_group: item.value() for item in parse(deciding(lines))}
         for lines in (overrides, stored_overrides)
@@ -65,7 +69,8 @@ def continued(
     if not respelt <= set(flatten(stored) | flatten(settings)):
         return None
     for key, (there, _) in differing(stored, settings).items():
-        if key in typed or key in typed_then or (there is not ... and key.startswith(FIXED_KEYS)):
+        is_typed = key in typed or key in typed_then
+        if key in respelt or (there is not ... and (is_typed or key.startswith(FIXED_KEYS))):
             return None
     own = {key: settings[key] for key in INCIDENTAL if key in settings}
     return identity(stored) | own | {"trainer": settings["trainer"]}

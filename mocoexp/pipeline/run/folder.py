@@ -28,7 +28,7 @@ from mocoexp.pipeline.cache.code_digest import library_versions
 from mocoexp.pipeline.config.composing import resolve
 from mocoexp.pipeline.config.hashing import file_digest
 from mocoexp.pipeline.config.hydra_internals import get_omega_conf_dumper, get_yaml_loader
-from mocoexp.pipeline.config.released import CONFIG_VERSION, continued, upgraded
+from mocoexp.pipeline.config.released import CONFIG_VERSION, RELEASES, continued, upgraded
 from mocoexp.pipeline.config.settings import Settings, differing
 
 FORMAT_VERSION = 1
@@ -41,7 +41,7 @@ class RunFolder:
     """The folder of one run. `record` is the content of its run.json.
 
     settings: those that the run goes on with, once `admit` has seen the command's.
-    is_released: version 0.1.0 began the run, so it keeps that config and those cache keys.
+    release: the earlier version that began the run, which keeps its config and its cache keys.
     """
 
     def __init__(self, path: Path) -> None:
@@ -49,7 +49,7 @@ class RunFolder:
         self.checkpoints = path / "checkpoints"
         self.record: dict[str, Any] = {}
         self.settings: Settings = {}
-        self.is_released = False
+        self.release: str | None = None
 
     def make(self) -> bool:
         """Make the folder, and say whether it is new."""
@@ -93,7 +93,7 @@ class RunFolder:
         is_input: whether a recorded `input_hash` is that of today's input.
         """
         self.record = read_record(self.path) if self.path.is_dir() else {}
-        self.settings, self.is_released = settings, False
+        self.settings, self.release = settings, None
         if not self.record:
             if taken := [n for n in ("config.yaml", "result.h5") if (self.path / n).exists()]:
                 raise InputError(f"{self.path} holds a {taken[0]} of unknown origin. {CURE}")
@@ -101,9 +101,9 @@ class RunFolder:
         if self.record.get("status") != "finished" and not self._holds_work():
             return self
         stored = read_settings(self.path)
-        if self.record.get("config_version", 1) == 1:
+        if release := _release_of(self.record):
             earlier = continued(stored, self.record.get("overrides", []), settings, overrides)
-            self.settings, self.is_released = earlier or settings, earlier is not None
+            self.settings, self.release = earlier or settings, release if earlier else None
         if changed := differing(stored, self.settings):
             # What the command names comes first.
             keys = sorted(changed, key=lambda key: not any(key in line for line in overrides))
@@ -156,7 +156,9 @@ class RunFolder:
         earlier = self.record if resumed else {}
         self.record = {
             "format_version": FORMAT_VERSION,
-            "config_version": 1 if self.is_released else CONFIG_VERSION,
+            "config_version": self.record.get("config_version", 1)
+            if self.release
+            else CONFIG_VERSION,
             "id": earlier.get("id") or secrets.token_hex(8),
             "status": "running",
             "error": None,
@@ -224,18 +226,24 @@ def _opens(path: Path) -> bool:
 
 
 def unfinished_twin(path: Path, config: DictConfig, overrides: Sequence[str]) -> Path | None:
-    """Where version 0.1.0 left the same command unfinished, under the digest of its own config."""
+    """Where an earlier version left the same command unfinished, under its own digest."""
     if path.exists() or "${settings_digest:}" not in str(OmegaConf.to_container(config.hydra.run)):
         return None
     for other in sorted(path.parent.glob(f"{glob.escape(path.name[:-8])}????????")):
         with suppress(InputError):
-            if read_record(other).get("config_version", 1) == 1:
+            if (record := read_record(other)) and _release_of(record):
                 twin = RunFolder(other).admit(resolve(config), overrides)
-                if twin.is_released and twin.record.get("status") != "finished":
+                if twin.release and twin.record.get("status") != "finished":
                     return other
-                if twin.is_released:
-                    log.info("Version 0.1.0 finished this command in %s; that is kept", other)
+                if twin.release:
+                    log.info(
+                        "Version %s finished this command in %s; that is kept", twin.release, other
+                    )
     return None
+
+
+def _release_of(record: dict[str, Any]) -> str | None:
+    return RELEASES.get(record.get("config_version", 1))
 
 
 def versions() -> dict[str, str]:

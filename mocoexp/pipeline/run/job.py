@@ -123,11 +123,11 @@ class Job:
 
     def _keys(self) -> dict[str, str]:
         """The cache key of each step."""
-        if self.folder.is_released and "keys" in self.folder.record:
+        if self.folder.release and "keys" in self.folder.record:
             log.info(
-                "The run in %s was begun by mocoexp 0.1.0. It keeps its own config.yaml and all "
+                "The run in %s was begun by mocoexp %s. It keeps its own config.yaml and all "
                 "that it has computed. For today's defaults and code, choose another folder.",
-                self.folder.path,
+                *(self.folder.path, self.folder.release),
             )
             return self.folder.record["keys"]
         prepared = self.dataset.prepared_key()

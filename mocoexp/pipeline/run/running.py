@@ -81,7 +81,7 @@ def run_config(
         with env_override(config.hydra.job.env_set):
             settings = resolve(config)
         check_values(settings)
-        if not RunFolder(path).admit(settings, overrides).is_released:
+        if not RunFolder(path).admit(settings, overrides).release:
             with collector_paused(), env_override(config.hydra.job.env_set):
                 Effects(config, settings).refuse_idle(overrides)
 

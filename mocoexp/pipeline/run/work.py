@@ -130,7 +130,7 @@ class Work:
             checkpoint=self._checkpoint_of(step),
             run_folder=self.folder.path,
         )
-        is_inherited = self.folder.is_released and request.checkpoint.exists()
+        is_inherited = self.folder.release and request.checkpoint.exists()
         try:
             seconds = fit(request, data, self.processes, journal, forecast, folder)
         except Exception as error:
@@ -138,7 +138,7 @@ class Work:
                 raise
             request.checkpoint.rename(kept := request.checkpoint.with_suffix(".unused"))
             log.warning(
-                "%s: the checkpoint of mocoexp 0.1.0 does not suit today's stage (%s), so the "
+                "%s: the earlier version's checkpoint does not suit today's stage (%s), so the "
                 "stage starts again. The checkpoint is kept as %s.",
                 *(step.name, str(error).splitlines()[0] if str(error) else repr(error), kept),
             )

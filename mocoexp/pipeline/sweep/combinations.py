@@ -96,6 +96,7 @@ class KeyFilter:
         """The jobs without such keys; those that thereby became equal are one."""
         if len(jobs) > 100:
             log.info("Checking the keys of %d jobs", len(jobs))
+        jobs = [self.composer.present(job) for job in jobs]
         kept = [self.known(job) for job in jobs]
         used = {_key(line) for job in kept for line in job}
         for job in jobs:
@@ -105,6 +106,7 @@ class KeyFilter:
         return list({tuple(sorted(job)): job for job in kept}.values())
 
     def known(self, job: Sequence[str]) -> list[str]:
+        job = self.composer.present(job)
         parsed = dict(zip(job, parse(job), strict=True))
         shaping = tuple(
             line for line, item in parsed.items() if self.composer.is_group(item) or line[0] in "+~"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import heapq
 import logging
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -51,15 +52,10 @@ def appearances(movie: Movie, generator: torch.Generator) -> Tensor:
     It is the shift along one axis that would change the image as much as their fields and their
     intensities differ. So motion counts where there are edges to move, and not in the air.
     """
-    assert movie.motion is not None and isinstance(movie.images, Template)
-    matrix, n_steps = movie.matrix, movie.n_frames * movie.steps_per_frame
+    assert movie.motion is not None
+    n_steps = movie.n_frames * movie.steps_per_frame
     times = (torch.arange(n_steps) + 0.5) / movie.steps_per_frame
-    image = movie.images(times[:1])[0]
-    slopes = torch.stack(
-        [_edge_strength(image, axis, movie.motion.grid) for axis in range(image.ndim)]
-    )
-    per_voxel = slopes / slopes.new_tensor(matrix).view(-1, *[1] * len(matrix))
-    unit = per_voxel.square().mean().sqrt().clamp(min=1e-12)
+    slopes, unit = edge_strengths(movie)
     points = torch.randint(slopes[0].numel(), (N_SKETCHED,), generator=generator)
     fields = torch.cat(
         [
@@ -67,9 +63,21 @@ def appearances(movie: Movie, generator: torch.Generator) -> Tensor:
             for part in times.split(8)
         ]
     )
-    features = torch.cat([fields / math.sqrt(N_SKETCHED), movie.images.changes(times)], 1) / unit
+    images: Any = movie.images
+    features = torch.cat([fields / math.sqrt(N_SKETCHED), images.changes(times)], 1) / unit
     courses, sizes = _principal_courses(features)
     return courses * sizes
+
+
+@torch.no_grad()
+def edge_strengths(movie: Movie) -> tuple[Tensor, float]:
+    """How the image changes as it shifts: (D, *control grid) per field of view, and as a root mean
+    square over the whole image, per voxel."""
+    assert movie.motion is not None
+    image, grid = movie.images(movie.times_of(0)[:1])[0], movie.motion.grid
+    slopes = torch.stack([_edge_strength(image, axis, grid) for axis in range(image.ndim)])
+    per_voxel = slopes / slopes.new_tensor(movie.matrix).view(-1, *[1] * len(grid))
+    return slopes, max(float(per_voxel.square().mean().sqrt()), 1e-12)
 
 
 @torch.no_grad()

@@ -101,7 +101,7 @@ def test_every_method_is_allowed_a_16_gb_card_at_the_papers_size(method, monkeyp
     assert ("in the CPU's memory" in caplog.text) == keeps_all_states
 
 
-def test_moco_joint_is_allowed_8_gb_at_the_papers_size_and_refused_6():
-    check_memory(steps_of("method=moco_joint"), paper_size(), CPU, limit_gb=8)
+def test_moco_joint_is_allowed_10_gb_at_the_papers_size_and_refused_6():
+    check_memory(steps_of("method=moco_joint"), paper_size(), CPU, limit_gb=10)
     with pytest.raises(InputError, match="The stage images needs about"):
         check_memory(steps_of("method=moco_joint"), paper_size(), CPU, limit_gb=6)

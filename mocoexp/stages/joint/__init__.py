@@ -1,0 +1,1 @@
+"""The two stages of moco_joint, and what they are made of."""
