@@ -58,6 +58,7 @@ nav:
       - tutorials/sweep-and-compare.md
       - The operators in ten lines: operators.md
       - tutorials/extending.md
+      - tutorials/paper.md
   - Input:
       - your-data.md
       - preparation.md

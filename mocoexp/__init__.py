@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from mocoexp.report.paper.figures import figure
     from mocoexp.report.paper.tables import table
     from mocoexp.stages.base import Stage
+    from mocoexp.stages.joint.image_parts import OwnImages
     from mocoexp.tracking.base import Tracker
 
 __version__ = "0.3.0"
@@ -46,6 +47,7 @@ __all__ = [
     "InputError",
     "MotionModel",
     "Movie",
+    "OwnImages",
     "Regulariser",
     "Result",
     "Scan",
@@ -72,6 +74,7 @@ _MODULES = {
     "InputError": "errors",
     "MotionModel": "models.movie",
     "Movie": "models.movie",
+    "OwnImages": "stages.joint.image_parts",
     "Regulariser": "models.regularisers.base",
     "Result": "models.result",
     "Scan": "data.scan",

@@ -22,6 +22,7 @@ from mocoexp.pipeline.sweep.isolation import attempt
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAPER = ROOT / "docs" / "tutorials" / "paper.md"
 QUICK = ["effort=0.001", "monitor.pictures=false"]
 # Their examples name three axes.
 PAGES_IN_3D = ("analysis", "exports")
@@ -113,7 +114,9 @@ def short_sweeps(monkeypatch):
     monkeypatch.setattr(sweeps.worker, "run", lambda request, *_: attempt(request))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks_of(page) and page != PAPER], ids=lambda p: p.stem
+)
 def test_the_page_runs(page, inputs, short_sweeps, command, tmp_path, monkeypatch):
     shutil.copytree(inputs[2 + (page.stem in PAGES_IN_3D)], tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
@@ -129,6 +132,30 @@ def test_the_page_runs(page, inputs, short_sweeps, command, tmp_path, monkeypatc
         elif language == "sh":
             for line in block.replace("\\\n", " ").splitlines():
                 check_command(line, command)
+
+
+@pytest.mark.pipeline
+@pytest.mark.skipif(not shutil.which("bart"), reason="needs BART")
+def test_a_paper_takes_under_forty_lines_and_holds_the_readers_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    blocks = [block for _, block in blocks_of(PAPER)]
+    assert sum(bool(line) for line in "".join(blocks).splitlines()) < 40
+    reconstruct, names = mocoexp.reconstruct, {}
+
+    def briefly(*arguments, settings=(), **keys):
+        settings = {"effort": 0.1, "monitor.pictures": False, **dict(settings)}
+        return reconstruct(*arguments, settings=settings, **keys)
+
+    monkeypatch.setattr(mocoexp, "reconstruct", briefly)
+    for block in blocks:
+        if not save_if_a_file(block, tmp_path):
+            exec(block.replace("(96, 80)", "(32, 28), coils=2"), names)
+    mine, bart = mocoexp.load("paper/mine"), mocoexp.load("paper/bart")
+    assert type(mine.movie.images) is names["NeuralField"] and mine.fields is not None
+    assert mine.metrics["psnr_db"] > bart.metrics["psnr_db"]
+    assert all(label in Path("table.tex").read_text() for label in names["labels"].values())
+    assert Path("figure.pdf").read_bytes().startswith(b"%PDF")
 
 
 def check_command(line, command):

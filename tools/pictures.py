@@ -131,6 +131,13 @@ def extending(names: dict[str, Any]) -> None:
     save_smaller("own-motion", "outputs/mine.png", 600)
 
 
+def paper(names: dict[str, Any]) -> None:
+    mocoexp.figure("paper", "figure.png", labels=names["labels"])
+    with Image.open("figure.png") as picture:
+        picture.thumbnail((760, 7600))
+        picture.convert("RGB").save(PICTURES / "paper.jpg", quality=85)
+
+
 def operators(names: dict[str, Any]) -> None:
     data = [names[name] for name in ("kspace", "trajectory", "weights", "maps")]
     images = [names["truth"], names["reconstruct"](*data, 0 * names["fields"]), names["image"]]
@@ -143,6 +150,7 @@ PAGES = {
     "tutorials/wrong-picture": wrong_picture,
     "tutorials/sweep-and-compare": sweep_and_compare,
     "tutorials/extending": extending,
+    "tutorials/paper": paper,
     "operators": operators,
 }
 
