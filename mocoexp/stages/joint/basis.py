@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import torch
+from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
 from mocoexp.models.motion.mslr_fields import MslrFields
@@ -14,6 +15,8 @@ from mocoexp.operators.differences import smooth
 from mocoexp.stages.common.like_instants import shape_courses
 
 N_LANDMARKS = 512
+# So many of the functions found so far are also tried smoothed, over so many frames.
+N_SMOOTHED, SMOOTHING_FRAMES = 4, 1.0
 # The kernel between time steps is this many times narrower than the scan is long.
 TIME_WIDTHS = 12
 # Changes are ranked by their energy within about a voxel, raised to this power.
@@ -37,6 +40,8 @@ def candidates(
     n_steps = len(images.basis)
     known = torch.cat([torch.ones(n_steps, 1), images.basis.cpu()], 1)
     found = [_of_time(images, known, generator)[:, : min(n_of_time, n_steps - known.shape[1])]]
+    if n_of_time:
+        found.append(3 * _smoothed(images)[:, :N_SMOOTHED])
     if isinstance(motion, MslrFields) and motion.rank and n_of_motion:
         found.append(shape_courses(motion, min(n_of_motion, n_steps // 8), 1.0, generator).cpu())
     functions = _without(torch.cat(found, 1), known)
@@ -64,11 +69,17 @@ def salient_axes(coefficients: Tensor) -> Tensor:
 def _of_time(images: SubspaceImages, known: Tensor, generator: torch.Generator) -> Tensor:
     """The principal components of a Gaussian kernel between the time steps, less what is known."""
     n_steps, sizes = len(known), images.sizes().cpu()
-    contrast = known[:, 1:] * sizes / sizes.norm().clamp(min=1e-12)
+    contrast = _smoothed(images) * sizes / sizes.norm().clamp(min=1e-12)
     points = torch.cat([torch.linspace(0, TIME_WIDTHS, n_steps)[:, None], contrast], 1)
     landmarks = points[torch.randperm(n_steps, generator=generator)[:N_LANDMARKS]]
     likeness = (-torch.cdist(points, landmarks).square() / 2).exp()
     return torch.linalg.svd(_without(likeness, known), full_matrices=False).U * math.sqrt(n_steps)
+
+
+def _smoothed(images: SubspaceImages) -> Tensor:
+    """The basis so far, without the noise that it has from frame to frame."""
+    width = SMOOTHING_FRAMES * images.steps_per_frame
+    return torch.from_numpy(gaussian_filter1d(images.basis.detach().cpu().numpy(), width, 0, mode="nearest"))
 
 
 def _without(functions: Tensor, known: Tensor) -> Tensor:

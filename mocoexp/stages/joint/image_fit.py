@@ -22,14 +22,15 @@ from mocoexp.stages.joint.image_parts import USUAL_WEIGHT
 from mocoexp.stages.joint.readouts import Readouts
 from mocoexp.stages.joint.solver import Momentum, Surrogate, inner, sampling_spectra
 
-# On the edges of all coefficients together. Its weight is in units of the image's noise.
-CONTRAST = TotalVariation(1.0, rounding=0.005, edge=0.08)
-FIRST_WEIGHT = 0.3
+# On the edges of all coefficients together, whose cost grows as their root: it holds the noise
+# down, and leaves a true edge most of its height. Its weight is in units of the image's noise.
+CONTRAST = TotalVariation(2.2, rounding=0.004, edge=0.001)
+FIRST_WEIGHT = 1.2
 # The two weights that an update tries lie this factor below and above the present one.
 TRIAL_FACTOR = 1.4
 # The weight settles this factor below the one that predicts best. That one gives up the contrast
 # of a small lesion, which hardly counts in an error over the whole body.
-RESTRAINT = 3.0
+RESTRAINT = 1.5
 # A component stays if the validation readouts confirm this fraction of it.
 CONFIRMED = 0.3
 # Whatever they say, it goes below the first size and stays above the second, in units of the noise.
@@ -39,7 +40,7 @@ FAINT_SIZE = 0.2
 # The surrogate overstates the mean curvature by this factor, as warps make it uneven.
 MARGIN = 1.2
 # A lone sample bears on the template and on all coefficients. This much of it is the template's.
-TEMPLATE_FRACTION = 0.4
+TEMPLATE_FRACTION = 0.25
 # Its solver takes so many times the steps, as it has one image and fills the gaps in k-space.
 TEMPLATE_STEPS = 3
 # A damping of 1 is safe for any update. Most need less, and it may fall by this factor in a pass.

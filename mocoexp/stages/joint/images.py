@@ -35,7 +35,7 @@ MIN_BINS = 16
 # Components of the motion stage below this fraction of bright tissue are dropped.
 MIN_FIRST_SIZE = 0.001
 # Of `Plateau`.
-TOLERANCE, COOLING = 0.075, 0.25
+TOLERANCE, COOLING = 0.04, 0.25
 
 log = logging.getLogger(__name__)
 
