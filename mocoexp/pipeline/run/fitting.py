@@ -136,6 +136,9 @@ def _train(
     stage: Stage, request: FitRequest, processes: Processes, observers: list[pl.Callback]
 ) -> TimedCheckpoint:
     checkpoints = TimedCheckpoint(request.checkpoint, request.monitor["checkpoint_s"])
+    if stage.is_skipped:
+        # Lightning would still ask it for batches and optimisers, which it has not made.
+        return checkpoints
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     options: dict[str, Any] = {
         "default_root_dir": request.run_folder,
