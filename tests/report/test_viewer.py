@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
+from functools import partial
 from http.client import HTTPConnection
 from threading import Thread
 from urllib.parse import urlsplit
@@ -53,7 +54,10 @@ def files(tmp_path_factory):
 @pytest.fixture(scope="module")
 def served(files):
     words = [sys.executable, "-m", "mocoexp", "view", *map(str, files), "--no-browser"]
-    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as process:
+    # A shell starts a background job with Ctrl-C ignored, which the viewer would inherit.
+    hears_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    options = {"stdout": subprocess.PIPE, "text": True, "preexec_fn": hears_ctrl_c}
+    with subprocess.Popen(words, **options) as process:
         try:
             yield process, process.stdout.readline().split()[-1]
             process.send_signal(signal.SIGINT)

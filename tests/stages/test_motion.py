@@ -10,7 +10,6 @@ from mocoexp.data.phantom.simulate import make_phantom
 from mocoexp.errors import InputError
 from mocoexp.models.motion.mslr_fields import start_mslr_fields
 from mocoexp.operators.warping.fields import jacobian_determinant
-from mocoexp.pipeline.config.checking import check_values
 from mocoexp.pipeline.config.composing import Composer, resolve
 from mocoexp.pipeline.run.plan import plan_steps
 from mocoexp.prepare.preparation import prepare
@@ -107,6 +106,6 @@ def test_blocks_reach_the_fields_and_the_intensity_term_in_3d(run_tiny):
         "stage.images.blocks=[1]",
     ],
 )
-def test_a_wrong_setting_is_refused_before_any_import_of_torch(override):
+def test_a_wrong_setting_is_refused_before_any_work(override):
     with pytest.raises(InputError, match=override.split("=")[0].split(".")[-1]):
-        check_values(resolve(Composer(RELEASED).compose(["method=five_stages", override])))
+        levels(override)

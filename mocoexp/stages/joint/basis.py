@@ -79,7 +79,9 @@ def _of_time(images: SubspaceImages, known: Tensor, generator: torch.Generator) 
 def _smoothed(images: SubspaceImages) -> Tensor:
     """The basis so far, without the noise that it has from frame to frame."""
     width = SMOOTHING_FRAMES * images.steps_per_frame
-    return torch.from_numpy(gaussian_filter1d(images.basis.detach().cpu().numpy(), width, 0, mode="nearest"))
+    return torch.from_numpy(
+        gaussian_filter1d(images.basis.detach().cpu().numpy(), width, 0, mode="nearest")
+    )
 
 
 def _without(functions: Tensor, known: Tensor) -> Tensor:

@@ -107,5 +107,9 @@ def test_findings_and_warnings_reach_the_record_console_tracker_and_report(comma
     assert "warnings/text_summary" in tags[1]["tensors"]
     assert command("report", tmp_path, "--out", tmp_path / "page.html")[0] == 0
     page = (tmp_path / "page.html").read_text()
-    assert page.index("do not fit the trajectory") < page.index('id="viewer"')
+    # The run with the warning is not the one in the pictures, until it is reported alone.
+    assert "do not fit the trajectory" in page.partition('id="other-warnings"')[2]
+    assert command("report", left, "--out", tmp_path / "alone.html")[0] == 0
+    alone = (tmp_path / "alone.html").read_text()
+    assert alone.index("do not fit the trajectory") < alone.index('id="viewer"')
     assert "before and after" in page and "Gradient delays of [1.50, 1.50]" in page

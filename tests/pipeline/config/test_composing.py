@@ -70,6 +70,8 @@ def test_every_method_has_a_sound_plan_also_as_published(method, tmp_path):
 
 def test_every_stage_file_belongs_to_a_method():
     text = "".join((CONF / file).read_text() for file in FILES)
+    # A user's copy of an earlier method may still name its stages.
+    text += (CONF.parent / "tests/stages/released/method/five_stages.yaml").read_text()
     for file in (CONF / "stage").glob("*.yaml"):
         assert re.search(rf"(: |- |/){file.stem}\b", text), file.name
 

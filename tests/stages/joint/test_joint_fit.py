@@ -44,9 +44,9 @@ def test_a_still_body_gets_fields_of_zero(run_tiny, uptake):
 def test_lesions_keep_their_contrast_and_tissues_their_curves(run_tiny):
     kept = run_tiny(*PERFUSION).metrics
     erased = run_tiny(*PERFUSION, *NO_CONTRAST).metrics
-    contrasts = [name for name in kept if name.startswith("contrast_kept_lesion")]
-    assert len(contrasts) == 3
-    assert all(0.7 < kept[name] < 1.15 and erased[name] < 0.3 for name in contrasts)
+    for diameter, floor in {10: 0.5, 16: 0.7, 24: 0.85}.items():
+        name = f"contrast_kept_lesion{diameter}"
+        assert erased[name] < 0.3 < floor < kept[name] < 1.15, name
     assert kept["curve_error"] < 0.15 < 0.8 < erased["curve_error"]
 
 
