@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 
 from mocoexp.pipeline.config.building import targets_in
 from mocoexp.pipeline.config.composing import CONF, parse
-from mocoexp.pipeline.config.retired import JOINT_STAGE, present_overrides
+from mocoexp.pipeline.config.retired import present_overrides
 from mocoexp.pipeline.config.settings import (
     INCIDENTAL,
     Settings,
@@ -58,8 +58,8 @@ def continued(
 
     They are the folder's own, if the command differs from them only through today's defaults.
     """
-    if settings["stage"].get("motion", {}).get("_target_") == JOINT_STAGE:
-        stored_overrides = present_overrides(stored_overrides)
+    if stored["method"].get("name") == "moco_joint" or "refine_template" in stored["stage"]:
+        stored_overrides, overrides = map(present_overrides, (stored_overrides, overrides))
     typed, typed_then = (
         {item.key_or_group: item.value() for item in parse(deciding(lines))}
         for lines in (overrides, stored_overrides)

@@ -68,4 +68,6 @@ def test_a_released_folder_goes_on_under_the_command_that_made_it():
     then = ["method=moco_joint", "stage.forward_fields.epochs=5"]
     same, other = (["method=moco_joint", f"stage.motion.epochs={n}"] for n in (5, 6))
     assert continued(stored, then, settings, same)["stage"] == stored["stage"]
+    # A run is admitted once more, with the settings that it goes on with.
+    assert continued(stored, then, stored, same) is not None
     assert continued(stored, then, joint(other[1]), other) is None
