@@ -162,3 +162,8 @@ def test_format_version_1_opens(tmp_path):
     shutil.copy(Path(__file__).with_name("heldout_v1.npz"), tmp_path / "heldout.npz")
     scores = HeldoutScores.open(tmp_path)
     assert scores.kept.tolist() == [3] and scores.error() == pytest.approx(0.6)
+
+
+def test_format_version_2_opens(tmp_path):
+    shutil.copy(Path(__file__).with_name("heldout_v2.npz"), tmp_path / "heldout.npz")
+    assert HeldoutScores.open(tmp_path).error() == pytest.approx(0.3)

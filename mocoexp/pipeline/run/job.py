@@ -245,7 +245,7 @@ class Job:
         with memory_reused():
             metrics, findings = score(result, data, truth, self.settings, folder.path, device)
         journal.add_findings(findings)
-        method = self.settings["method"]["name"]
+        method = self.settings["method"].get("name", "")
         warnings = gather_warnings(result, data, folder.checkpoints, findings, method)
         folder.write_json("metrics.json", metrics := metrics | costs())
         folder.finish(warnings=warnings, scoring=self.scoring)
