@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 
 import torch
-from torch import Tensor
 
 from mocoexp.models.motion.mslr_fields import MslrFields
 from mocoexp.models.movie import Movie
 from mocoexp.models.subspace import SubspaceImages
-from mocoexp.operators.warping.splines import spline_response
+from mocoexp.operators.warping.splines import spline_filter
 from mocoexp.operators.warping.warp import warp
 from mocoexp.stages.joint.image_fit import ImageFit
 
@@ -37,7 +36,8 @@ def without_motion(movie: Movie) -> Movie:
         times = torch.linspace(0, n_frames, 2 * N_SAMPLED_TIMES + 1)[1::2]
         field = movie.motion(times).mean(0, keepdim=True)
         moved = (warp(torch.view_as_complex(x)[None], field, images.matrix, 3)[0] for x in parts)
-        parts = [torch.view_as_real(_sharpened(image)) for image in moved]
+        # Without the blur of the cubic warp.
+        parts = [torch.view_as_real(spline_filter(image, image.ndim, -1)) for image in moved]
     stacked = torch.stack(parts)
     images = SubspaceImages(stacked[0], stacked[1:], images.basis.clone(), images.steps_per_frame)
     zero = MslrFields([2] * len(movie.matrix), n_frames, (), 0, steps) if n_frames > 1 else None
@@ -68,8 +68,3 @@ def stillness_warnings(still: ImageFit) -> list[str]:
         f"No motion was found, but the noise of the whole scan's image is {noise:.0%} of bright "
         "tissue, which may hide it. The fields are zero, and any motion is a blur."
     ]
-
-
-def _sharpened(image: Tensor) -> Tensor:
-    """Without the blur of a cubic warp."""
-    return torch.fft.ifftn(torch.fft.fftn(image) / spline_response(image.shape, image.device))
